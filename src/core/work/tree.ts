@@ -1,5 +1,6 @@
 import { chunks, itemAt, sumOf } from "../../support/collections.ts";
 import { type Entry, nextChangeOf } from "./entry.ts";
+import { type PackedEntry, packEntries, unpackEntries } from "./packing.ts";
 
 const LEAF_ENTRIES = 256;
 const NODE_BRANCHES = 64;
@@ -21,9 +22,13 @@ interface Branch extends Summary {
 }
 
 type Node = { entries: Entry[] } | { branches: Branch[] };
+type StoredNode = { entries: PackedEntry[] } | { branches: Branch[] };
+
+const pack = (node: Node): StoredNode => ("entries" in node ? { entries: packEntries(node.entries) } : node);
+const unpack = (node: StoredNode): Node => ("entries" in node ? { entries: unpackEntries(node.entries) } : node);
 
 export interface TreeRoot {
-  top: Node;
+  top: StoredNode;
   lastPage: number;
   freePages: number[];
 }
@@ -90,25 +95,30 @@ export class EntryTree {
   private readonly writes = new Map<number, Node | undefined>();
   private readonly pageBytes = new Map<number, number>();
   private loadedBytes = 0;
+  private root: Omit<TreeRoot, "top"> & { top: Node };
   /** About how much a flush would write. */
   dirtyBytes = 0;
 
   constructor(
-    private root: TreeRoot,
+    root: TreeRoot,
     private readonly readPage: (page: number) => Promise<string | undefined>,
-  ) {}
+  ) {
+    this.root = { ...root, top: unpack(root.top) };
+  }
 
   async get(key: string): Promise<Entry | undefined> {
-    const entries = await this.leafFor(key, false);
+    const { entries } = await this.pathTo(key);
     const entry = entries[upperBound(entries, key, entryKey) - 1];
     return entry?.key === key ? entry : undefined;
   }
 
   /** Sets or removes the entry under a key, and returns the one that was there. */
   async replace(key: string, entry: Entry | undefined): Promise<Entry | undefined> {
-    const entries = await this.leafFor(key, true);
+    const { pages, entries } = await this.pathTo(key);
     const end = upperBound(entries, key, entryKey);
     const previous = entries[end - 1]?.key === key ? entries[end - 1] : undefined;
+    if (!previous && !entry) return undefined;
+    for (const page of pages) this.markDirty(page);
     // An error is the only part of an entry that can be large.
     this.dirtyBytes += entry?.error === undefined ? 0 : entry.error.length * 3;
     if (previous && entry) entries[end - 1] = entry;
@@ -117,9 +127,8 @@ export class EntryTree {
     return previous;
   }
 
-  /** Like `replace` with no entry, but it leaves the pages as they are if there was none. */
-  async remove(key: string): Promise<Entry | undefined> {
-    return (await this.get(key)) && this.replace(key, undefined);
+  remove(key: string): Promise<Entry | undefined> {
+    return this.replace(key, undefined);
   }
 
   /** The first matching entries, in key order. */
@@ -154,31 +163,38 @@ export class EntryTree {
     const top = this.hoist(nodes[0] ?? { entries: [] });
     const freePages = this.root.freePages.slice(-MAX_FREE_PAGES);
     this.root = "entries" in top ? { ...emptyTree(), top } : { top, lastPage: this.root.lastPage, freePages };
-    const pages = new Map([...this.writes].map(([page, node]) => [page, node && JSON.stringify({ stamp, node })]));
-    return { root: this.root, pages };
+    const textOf = (node: Node): string => JSON.stringify({ stamp, node: pack(node) });
+    const pages = new Map([...this.writes].map(([page, node]) => [page, node && textOf(node)]));
+    return { root: { ...this.root, top: pack(top) }, pages };
   }
 
-  private async leafFor(key: string, willChange: boolean): Promise<Entry[]> {
+  /** The leaf that a key falls to, and the pages on the way there. */
+  private async pathTo(key: string): Promise<{ pages: number[]; entries: Entry[] }> {
+    const pages: number[] = [];
     let node = this.root.top;
     while ("branches" in node) {
       const branch = itemAt(node.branches, branchIndex(node.branches, key));
       node = this.loaded.get(branch.page) ?? (await this.load(branch));
-      if (!willChange || this.dirty.has(branch.page)) continue;
-      this.dirty.add(branch.page);
-      this.dirtyBytes += this.pageBytes.get(branch.page) ?? 0;
+      pages.push(branch.page);
     }
-    return node.entries;
+    return { pages, entries: node.entries };
+  }
+
+  private markDirty(page: number): void {
+    if (!this.dirty.has(page)) this.dirtyBytes += this.pageBytes.get(page) ?? 0;
+    this.dirty.add(page);
   }
 
   private async load({ page, stamp }: Branch): Promise<Node> {
     const text = (await this.readPage(page)) ?? "{}";
-    const stored = JSON.parse(text) as { stamp?: number; node: Node };
+    const stored = JSON.parse(text) as { stamp?: number; node: StoredNode };
     if (stored.stamp !== stamp) throw new StalePage();
     const bytes = Buffer.byteLength(text);
-    this.loaded.set(page, stored.node);
+    const node = unpack(stored.node);
+    this.loaded.set(page, node);
     this.pageBytes.set(page, bytes);
     this.loadedBytes += bytes;
-    return stored.node;
+    return node;
   }
 
   private async collect(node: Node, search: Search & { maxBytes: number }, found: Entry[]): Promise<void> {
