@@ -4,8 +4,9 @@ import { REMEMBER_MS } from "../../src/store/cassandra/heads.ts";
 import { isSurelyComplete } from "../../src/store/cassandra/reader.ts";
 import { SEGMENT_ROWS, type SegmentHead, stateAfter } from "../../src/store/cassandra/segment.ts";
 import { sleep } from "../../src/support/timing.ts";
+import { cql } from "../support/cql.ts";
 import { cassandra } from "../support/stores.ts";
-import { DEFERRED, EVERYTHING, idAt, idJustAfter, Log, numbers, open, storeForSuite } from "./fixture.ts";
+import { DEFERRED, EVERYTHING, type Fields, idAt, idJustAfter, Log, numbers, open, storeForSuite } from "./fixture.ts";
 
 describe.each(cassandra ? [cassandra] : [])("$name", (kind) => {
   const suite = storeForSuite(kind);
@@ -50,6 +51,54 @@ describe.each(cassandra ? [cassandra] : [])("$name", (kind) => {
 
     await here.remove(added);
     expect(await there.get(added)).toEqual([]);
+  });
+
+  describe("a reader that has just been in a sealed segment", () => {
+    /** What a server remembers runs out by this clock. */
+    function stopTime(): void {
+      const now = vi.spyOn(performance, "now").mockReturnValue(performance.now());
+      onTestFinished(() => now.mockRestore());
+    }
+
+    async function afterOnePage(fieldsOf500?: Fields) {
+      const [here, there] = await onTwoServers();
+      const ids = [
+        ...(await there.append(numbers(500))),
+        ...(await there.append(["500"], fieldsOf500)),
+        ...(await there.append(numbers(SEGMENT_ROWS - 501, 501))),
+      ];
+      await there.append(numbers(SEGMENT_ROWS, SEGMENT_ROWS));
+      await here.head();
+      stopTime();
+      const page = (after: number) => here.bodies({ after: ids[after], limit: 3 });
+      expect(await page(0)).toEqual(["1", "2", "3"]);
+      return { there, ids, page };
+    }
+
+    test("needs no directory for its next page", async () => {
+      const { there, page } = await afterOnePage();
+      await cql(suite.url, "DELETE FROM directory WHERE queue = ? AND partition = 1", [there.queue.id]);
+      expect(await page(3)).toEqual(["4", "5", "6"]);
+    });
+
+    test("sees what another server has since changed there", async () => {
+      const { there, ids, page } = await afterOnePage();
+      await there.put([ids[1], idJustAfter(ids[2])], "put");
+      await there.remove([ids[2]]);
+      expect(await page(0)).toEqual(["put", "put", "3"]);
+    });
+
+    test("reads on into the next segment, and past this one once it is emptied", async () => {
+      const { there, ids, page } = await afterOnePage();
+      expect(await page(SEGMENT_ROWS - 3)).toEqual(["9998", "9999", "10000"]);
+      await there.remove(ids);
+      expect(await page(0)).toEqual(["10000", "10001", "10002"]);
+    });
+
+    test("does not pass over a deferred message", async () => {
+      const { page } = await afterOnePage({ attributes: DEFERRED });
+      expect(await page(498)).toEqual(["499", "500", "501"]);
+    });
   });
 });
 

@@ -5,6 +5,7 @@ import { mergeLanes, type Slice, SliceBuilder } from "../slices.ts";
 import type { Head, Page, Range } from "../store.ts";
 import { countLive, mayHaveLive } from "./census.ts";
 import type { Chain, Parts } from "./chain.ts";
+import { RecentSegments } from "./recent-segments.ts";
 import { LANES, type Log, type Segment, type SegmentHead } from "./segment.ts";
 
 /** A read of a loose segment vouches for no more than the messages that it returns. */
@@ -24,6 +25,8 @@ export function leadingIds(segment: Segment, ids: readonly MessageId[], most: nu
 
 /** Reads and counts across the segments of a log. */
 export class Reader {
+  private readonly recent = new RecentSegments();
+
   constructor(
     private readonly parts: Parts,
     private readonly chain: Chain,
@@ -89,15 +92,22 @@ export class Reader {
   private async readSealed(log: Log, range: Range, now: number): Promise<Page | undefined> {
     const open = this.chain.rememberedOpen(log);
     if (!open || range.lane || range.descending || range.after >= open.start) return undefined;
-    const { messages, more } = await this.readThrough(
-      log,
-      open,
-      { ...range, through: earlierOf(range.through, open.start) },
-      now,
-    );
+    const { messages, more } =
+      (await this.readRecent(log, range, now)) ??
+      (await this.readThrough(log, open, { ...range, through: earlierOf(range.through, open.start) }, now));
     return more
       ? { messages, more, head: { last: open.state.last, lastDeferred: open.state.lastDeferred } }
       : undefined;
+  }
+
+  /** A page that one remembered segment fills needs no directory either: a segment with rows has not been dropped. */
+  private async readRecent(log: Log, range: Range, now: number): Promise<Slice | undefined> {
+    const segment = this.recent.after(log, range.after);
+    if (!segment || segment.state.lastDeferred > range.after || !mayHaveLive(segment.state.direct, now))
+      return undefined;
+    const slice = new SliceBuilder(range);
+    await this.parts.rows.readInto(slice, log, segment, "direct", range, now);
+    return slice.more ? slice : undefined;
   }
 
   private async readThrough(log: Log, open: Segment, range: Range, now: number): Promise<Slice> {
@@ -107,7 +117,9 @@ export class Reader {
       if (lanes.length === 0 && !range.lane && segment !== open) this.chain.tidySoon(log);
       if (lanes.length === 1) await this.parts.rows.readInto(result, log, segment, lanes[0] as Lane, range, now);
       else if (lanes.length > 1) await this.readBothLanes(result, log, segment, range, now);
-      if (result.more) break;
+      if (!result.more) continue;
+      if (segment !== open && !range.lane) this.recent.add(log, segment);
+      break;
     }
     return result;
   }
