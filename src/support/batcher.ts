@@ -1,6 +1,6 @@
-import { setImmediate as nextTurn } from "node:timers/promises";
 import { fail } from "../core/errors.ts";
 import { itemAt } from "./collections.ts";
+import { endOfTurn } from "./timing.ts";
 
 const MAX_WAITING_ITEMS = 20_000;
 const MAX_WAITING_MS = 9000;
@@ -42,7 +42,7 @@ export class Batcher<Item, Result> {
   private async serve(key: string, line: Waiter<Item, Result>[]): Promise<void> {
     this.lines.set(key, line);
     const impatience = setInterval(refuseOverdue, OVERDUE_CHECK_MS, line);
-    await nextTurn();
+    await endOfTurn();
     while (line.length > 0) {
       const batch = this.takeBatch(line);
       try {

@@ -3,6 +3,19 @@ import { fail } from "../core/errors.ts";
 
 export { sleep };
 
+let turnEnding: Promise<void> | undefined;
+
+/** Resolves once the event loop has taken in what is waiting. All who wait go on together, so their writes can too. */
+export function endOfTurn(): Promise<void> {
+  turnEnding ??= new Promise((resolve) => {
+    setImmediate(() => {
+      turnEnding = undefined;
+      resolve();
+    });
+  });
+  return turnEnding;
+}
+
 /** Runs a chore repeatedly, never twice at once. The function returned stops it, and waits for a pass under way. */
 export function every(intervalMs: number, chore: () => Promise<void>): () => Promise<void> {
   let stopped = false;

@@ -2,7 +2,7 @@ import { type Client, errors, types } from "cassandra-driver";
 import { Failure, fail } from "../../core/errors.ts";
 import type { Consistency } from "../../core/records.ts";
 import { Semaphore } from "../../support/semaphore.ts";
-import { sleep } from "../../support/timing.ts";
+import { endOfTurn, sleep } from "../../support/timing.ts";
 
 const { localOne, localQuorum, quorum, localSerial, serial } = types.consistencies;
 const codes = types.responseErrorCodes;
@@ -111,6 +111,12 @@ export class Session {
     return this.client.shutdown();
   }
 
+  /** The driver puts requests that it gets together in one write to the socket, which spares both ends a wake-up each. */
+  private async dispatch(send: () => Promise<types.ResultSet>): Promise<types.ResultSet> {
+    await endOfTurn();
+    return this.slots.run(send);
+  }
+
   private async readPage(
     query: string,
     params: unknown[],
@@ -133,7 +139,7 @@ export class Session {
     };
     for (let tries = 1; ; tries++) {
       try {
-        return await this.slots.run(send);
+        return await this.dispatch(send);
       } catch (error) {
         if (hadNoEffect(error, false) ? tries >= 2 : performance.now() > deadline) throw unavailable(error);
         await backOff(tries);
@@ -164,7 +170,7 @@ export class Session {
 
     for (let tries = 1, inDoubt = false; ; tries++) {
       try {
-        return { result: await this.slots.run(send), retried: inDoubt };
+        return { result: await this.dispatch(send), retried: inDoubt };
       } catch (error) {
         if (!hadNoEffect(error, isConditional)) inDoubt = true;
         if (!inDoubt && tries >= 2) throw unavailable(error);
