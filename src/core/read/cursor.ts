@@ -1,4 +1,5 @@
 import { hash } from "node:crypto";
+import { rememberingLast } from "../../support/memo.ts";
 import { fail } from "../errors.ts";
 import { BEGINNING, type MessageId } from "../ids.ts";
 import type { Queue } from "../records.ts";
@@ -18,8 +19,9 @@ const ALL_PARTITIONS = "02";
 const LAYOUT = /^(0[12])([0-9a-f]{8})([0-9a-f]{8})((?:[0-9a-f]{33}0)*)$/;
 const POSITION_DIGITS = 34;
 
-const nameMarkOf = (queue: QueueIdentity): string => hash("sha1", `${queue.application}/${queue.name}`).slice(0, 8);
-const idMarkOf = (queue: QueueIdentity): string => hash("sha1", queue.id).slice(0, 8);
+const markOf = (text: string): string => hash("sha1", text).slice(0, 8);
+const nameMarkOf = rememberingLast((queue: QueueIdentity) => markOf(`${queue.application}/${queue.name}`));
+const idMarkOf = rememberingLast((queue: QueueIdentity) => markOf(queue.id));
 
 /** Returns a function that writes this queue's cursors as text. */
 export function cursorEncoder(queue: QueueIdentity): (cursor: Cursor) => string {

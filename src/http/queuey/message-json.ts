@@ -14,12 +14,13 @@ export function moreFields(fields: object): MoreFields {
   return json === "{}" ? "" : `,${json.slice(1, -1)}`;
 }
 
+// Matching the whole text takes half as long as searching it for one of these.
 // biome-ignore lint/suspicious/noControlCharactersInRegex: these are what JSON escapes.
-const NEEDS_ESCAPES = /["\\\u0000-\u001f]/;
+const NEEDS_NO_ESCAPES = /^[^"\\\u0000-\u001f]*$/;
 
 function bodyJson(body: Body): string {
   if (typeof body !== "string") return `"${body.toString("base64")}","encoding":"base64"`;
-  return NEEDS_ESCAPES.test(body) ? JSON.stringify(body) : `"${body}"`;
+  return NEEDS_NO_ESCAPES.test(body) ? `"${body}"` : JSON.stringify(body);
 }
 
 const attributeFields = rememberingLast(
@@ -50,5 +51,9 @@ export function postedJson({ id, partition, duplicate }: Posted): string {
 }
 
 /** A successful answer that lists messages, given the JSON of each. */
-export const messagesAnswer = (messages: readonly string[], more: MoreFields = ""): string =>
-  `{"status":"ok","messages":[${messages.join(",")}]${more}}`;
+export function messagesAnswer(messages: readonly string[], more: MoreFields = ""): string {
+  // Unlike `join`, adding copies nothing until the whole is encoded.
+  let list = "";
+  for (const message of messages) list += list === "" ? message : `,${message}`;
+  return `{"status":"ok","messages":[${list}]${more}}`;
+}

@@ -18,9 +18,12 @@ export interface LaneRow {
 
 function prepareStatements(connection: Connection) {
   return {
-    lanes: connection.prepare<[string, number], LaneRow>(
-      "SELECT id, partition, kind, last_id AS lastId, total, size FROM lanes WHERE queue = ? AND partition = ?",
-    ),
+    // Nearly every call starts with this query, and a row costs half as much as an array.
+    lanes: connection
+      .prepare<[string, number], [id: number, kind: Lane, lastId: MessageId, total: number, size: number]>(
+        "SELECT id, kind, last_id, total, size FROM lanes WHERE queue = ? AND partition = ?",
+      )
+      .raw(),
     create: connection.prepare<[string, number, Lane, MessageId, number]>(
       "INSERT INTO lanes (queue, partition, kind, last_id, total) VALUES (?, ?, ?, ?, ?)",
     ),
@@ -45,7 +48,8 @@ export class Lanes {
   }
 
   of(queueId: string, partition: number): LaneRow[] {
-    return this.sql.lanes.all(queueId, partition);
+    const rows = this.sql.lanes.all(queueId, partition);
+    return rows.map(([id, kind, lastId, total, size]) => ({ id, partition, kind, lastId, total, size }));
   }
 
   create(queueId: string, partition: number, kind: Lane, lastId = BEGINNING, total = 0): LaneRow {
@@ -114,11 +118,11 @@ export class Lanes {
     const slice = new SliceBuilder(range);
     if (lane.size === 0 || lane.lastId <= range.after) return slice;
     const [after, through] = this.runBounds(lane, range, now);
+    const isInRange = ({ id }: Message): boolean => id > range.after && id <= range.through;
     let lastRun: Message[] | undefined;
     for (const run of this.runs.read(lane.partition, [lane.id, after, through, now], range.descending)) {
-      for (const message of run) {
-        if (message.id > range.after && message.id <= range.through && !slice.add(message)) return slice;
-      }
+      const isWhollyInRange = isInRange(itemAt(run, 0)) && isInRange(itemAt(run, -1));
+      for (const message of isWhollyInRange ? run : run.filter(isInRange)) if (!slice.add(message)) return slice;
       // The index can tell whether there are more, without the next run's bodies.
       if (slice.wanted === 1 && !range.descending && range.through === END) {
         lastRun = run;
