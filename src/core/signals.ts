@@ -5,11 +5,11 @@ import type { Queue } from "./records.ts";
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /**
- * News goes astray if a server dies just after a commit, so each queue's listeners look again this often. Only one
- * queue looks at each tick, which caps what idle listeners cost however many there are.
+ * News goes astray if a server dies just after a commit, so each queue's listeners look again this often. Only a few
+ * queues look each second, which caps what idle listeners cost however many there are. They share one wake-up.
  */
 const SAFETY_NET_MS = 90_000;
-const SAFETY_TICK_MS = 200;
+const LOOKS_PER_SECOND = 5;
 
 const MESSAGES = "messages:";
 
@@ -97,19 +97,23 @@ export class Signals {
     this.watches.set(topic, watches.add(watch));
     if (watches.size > 1 || !this.store.shared || !topic.startsWith(MESSAGES)) return;
     this.lastLooks.set(topic, performance.now());
-    this.safetyNet ??= setInterval(() => this.lookAgain(), SAFETY_TICK_MS).unref();
+    this.safetyNet ??= setInterval(() => this.lookAgain(), 1000).unref();
   }
 
   private lookAgain(): void {
-    const [[topic, lookedAt] = []] = this.lastLooks;
-    if (topic === undefined || lookedAt === undefined) {
+    if (this.lastLooks.size === 0) {
       clearInterval(this.safetyNet);
       this.safetyNet = undefined;
-    } else if (performance.now() - lookedAt >= SAFETY_NET_MS) {
-      this.lastLooks.delete(topic);
-      this.lastLooks.set(topic, performance.now());
-      this.deliver([topic]);
     }
+    const now = performance.now();
+    const due: string[] = [];
+    for (const [topic, lookedAt] of this.lastLooks) {
+      if (due.length === LOOKS_PER_SECOND || now - lookedAt < SAFETY_NET_MS) break;
+      due.push(topic);
+      this.lastLooks.delete(topic);
+      this.lastLooks.set(topic, now);
+    }
+    this.deliver(due);
   }
 
   private leave(topic: string, watch: Watch): void {

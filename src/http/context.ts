@@ -2,12 +2,14 @@ import type { Next, ParameterizedContext } from "koa";
 import type { Grant } from "../core/access.ts";
 import type { Core } from "../core/core.ts";
 import type { Application } from "../core/records.ts";
+import type { KeepAlives } from "./keep-alives.ts";
 import type { Uploads } from "./uploads.ts";
 import type { Waits } from "./waits.ts";
 
 /** What every request can reach through its context. */
 export interface Services {
   core: Core;
+  keepAlives: KeepAlives;
   uploads: Uploads;
   waits: Waits;
 }

@@ -2,6 +2,7 @@ import type { Logger } from "pino";
 import { type Clock, systemClock } from "../core/clock.ts";
 import { type Core, createCore } from "../core/core.ts";
 import { createApp } from "../http/app.ts";
+import { KeepAlives } from "../http/keep-alives.ts";
 import { Uploads } from "../http/uploads.ts";
 import { Waits } from "../http/waits.ts";
 import { addressGuard } from "../push/address-guard.ts";
@@ -59,7 +60,8 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
     });
     await core.applications.configure(options.applicationKeys);
 
-    const app = createApp({ core, waits, uploads: new Uploads(settings) }, metrics?.observeRequest);
+    const services = { core, waits, keepAlives: new KeepAlives(), uploads: new Uploads(settings) };
+    const app = createApp(services, metrics?.observeRequest);
     const listener = await listen(app.callback(), settings);
     started.push(() => {
       waits.endAll();

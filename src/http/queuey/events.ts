@@ -4,13 +4,12 @@ import { type Cursor, cursorEncoder } from "../../core/read/cursor.ts";
 import type { Answer } from "../../core/read/reading.ts";
 import type { RouteContext } from "../context.ts";
 import { logFailure } from "../failures.ts";
+import type { KeepAlives } from "../keep-alives.ts";
 import { messageJson } from "./message-json.ts";
 import { queryOf } from "./params.ts";
 import { readRequestOf } from "./reading.ts";
 import { rangeRead } from "./schemas.ts";
 
-/** Below the idle timeouts of common proxies. */
-const KEEP_ALIVE_MS = 20_000;
 const RECONNECT_MS = 1000;
 /** A listener that takes nothing for this long is cut off. It resumes from its last event if it comes back. */
 const STALL_MS = 60_000;
@@ -20,10 +19,10 @@ const POSITIONS_PER_READ = 4000;
 /** Writes Server-Sent Events whose ids are cursors. */
 class EventStream {
   private lastId: string;
-  private readonly keepAlive: NodeJS.Timeout;
 
   constructor(
     private readonly response: ServerResponse,
+    private readonly keepAlives: KeepAlives,
     private readonly encode: (cursor: Cursor) => string,
     start: Cursor,
   ) {
@@ -31,7 +30,7 @@ class EventStream {
     // An id without data moves a browser's Last-Event-ID and raises no event.
     this.lastId = encode(start);
     response.write(`retry: ${RECONNECT_MS}\nid: ${this.lastId}\n\n`);
-    this.keepAlive = setInterval(() => response.writableNeedDrain || response.write(":\n\n"), KEEP_ALIVE_MS);
+    keepAlives.add(response);
   }
 
   /** Sends the next answer, and resolves once the listener has room for another. False when there are no more. */
@@ -44,7 +43,7 @@ class EventStream {
   }
 
   end(reason?: string): void {
-    clearInterval(this.keepAlive);
+    this.keepAlives.delete(this.response);
     if (this.response.writableNeedDrain) this.response.destroy();
     else this.response.end(reason && `: ${reason}\n\n`);
   }
@@ -94,7 +93,7 @@ export async function streamEvents(ctx: RouteContext): Promise<void> {
 
   await ctx.waits.run(ctx, true, async (signal) => {
     ctx.respond = false;
-    const stream = new EventStream(ctx.res, cursorEncoder(grant.queue), start);
+    const stream = new EventStream(ctx.res, ctx.keepAlives, cursorEncoder(grant.queue), start);
     const answers = ctx.core.following.follow(grant, start, request, signal);
     try {
       while (ctx.method !== "HEAD" && (await stream.relay(answers, signal)));

@@ -1,0 +1,26 @@
+import { PassThrough } from "node:stream";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { KeepAlives } from "../../src/http/keep-alives.ts";
+
+test("each stream gets a keep-alive every 20 seconds from when it came, and the last to go takes the timer", () => {
+  vi.useFakeTimers({ toFake: ["setInterval", "clearInterval"] });
+  onTestFinished(() => void vi.useRealTimers());
+  const keepAlives = new KeepAlives();
+  const [early, late] = [new PassThrough(), new PassThrough()];
+  const heardAfter = (seconds: number) => {
+    vi.advanceTimersByTime(seconds * 1000);
+    return [early, late].map((stream) => String(stream.read() ?? ""));
+  };
+
+  keepAlives.add(early);
+  expect(heardAfter(7)).toEqual(["", ""]);
+  keepAlives.add(late);
+  expect(vi.getTimerCount()).toBe(1);
+  expect(heardAfter(12)).toEqual(["", ""]);
+  expect(heardAfter(1)).toEqual([":\n\n", ""]);
+  expect(heardAfter(7)).toEqual(["", ":\n\n"]);
+  keepAlives.delete(early);
+  expect(heardAfter(40)).toEqual(["", ":\n\n:\n\n"]);
+  keepAlives.delete(late);
+  expect(vi.getTimerCount()).toBe(0);
+});
