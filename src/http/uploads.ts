@@ -19,6 +19,8 @@ export interface Upload {
 export const hasBody = ({ headers }: IncomingMessage): boolean =>
   headers["transfer-encoding"] !== undefined || Number(headers["content-length"]) > 0;
 
+const tooManyBytes = (): Error => fail.throttled("Too many bytes are being uploaded at once");
+
 /** Reads request bodies within limits on the size and time of each, and on the memory of all. */
 export class Uploads {
   private buffered = 0;
@@ -26,14 +28,26 @@ export class Uploads {
 
   constructor(private readonly limits: UploadLimits) {}
 
-  read(request: IncomingMessage, application: string): Promise<Upload> {
-    const { maxRequestBytes, uploadTimeoutSeconds } = this.limits;
-    const tooLarge = (): Error =>
-      fail.tooLarge("request", `Larger than the limit of ${maxRequestBytes} bytes for a request`);
+  async read(request: IncomingMessage, application: string): Promise<Upload> {
+    const announced = Number(request.headers["content-length"]);
+    if (announced > this.limits.maxRequestBytes) throw this.tooLarge();
+    if (request.destroyed) throw fail.unreadable("The request was cut short");
+    return request.readableLength === announced ? this.take(request, application) : this.gather(request, application);
+  }
 
+  /** Most bodies arrive with their headers, and need no listeners and no timer. */
+  private take(request: IncomingMessage, application: string): Upload {
+    const bytes: Buffer = request.read();
+    request.resume();
+    const release = (): void => void this.account(application, -bytes.length);
+    if (this.account(application, bytes.length)) return { bytes, release };
+    release();
+    throw tooManyBytes();
+  }
+
+  private gather(request: IncomingMessage, application: string): Promise<Upload> {
+    const { maxRequestBytes, uploadTimeoutSeconds } = this.limits;
     return new Promise((resolve, reject) => {
-      if (Number(request.headers["content-length"]) > maxRequestBytes) throw tooLarge();
-      if (request.destroyed) throw fail.unreadable("The request was cut short");
       let parts: Buffer[] = [];
       let size = 0;
       const release = (): void => {
@@ -54,8 +68,8 @@ export class Uploads {
         parts.push(part);
         size += part.length;
         const hasRoom = this.account(application, part.length);
-        if (size > maxRequestBytes) refuse(tooLarge());
-        else if (!hasRoom) refuse(fail.throttled("Too many bytes are being uploaded at once"));
+        if (size > maxRequestBytes) refuse(this.tooLarge());
+        else if (!hasRoom) refuse(tooManyBytes());
       };
       const onEnd = (): void => {
         stop();
@@ -66,6 +80,10 @@ export class Uploads {
       const timer = setTimeout(() => refuse(fail.slowUpload(uploadTimeoutSeconds)), uploadTimeoutSeconds * 1000);
       request.on("data", onData).on("end", onEnd).on("close", onClose);
     });
+  }
+
+  private tooLarge(): Error {
+    return fail.tooLarge("request", `Larger than the limit of ${this.limits.maxRequestBytes} bytes for a request`);
   }
 
   /** Returns whether the memory in use is still within its limits. */
