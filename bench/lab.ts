@@ -10,6 +10,8 @@ export interface Plan {
   seconds: number;
   /** Multiplies every count of queues, messages, jobs and streams. */
   scale: number;
+  /** Leaves out the controls and most of the warm-up, and keeps every round however disturbed. */
+  quick?: boolean | undefined;
   /** Where our servers write CPU profiles, if they do. */
   profile?: string | undefined;
 }

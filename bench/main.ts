@@ -12,8 +12,8 @@ import type { Scenario } from "./scenario.ts";
 import { SCENARIOS } from "./scenarios/index.ts";
 import { Cassandra } from "./systems/cassandra.ts";
 
-const FULL: Plan = { runs: 5, seconds: 1, scale: 1 };
-const QUICK: Plan = { runs: 2, seconds: 0.2, scale: 0.02 };
+const FULL: Plan = { runs: 7, seconds: 1, scale: 1 };
+const QUICK: Plan = { runs: 2, seconds: 0.2, scale: 0.02, quick: true };
 
 interface Options extends Partial<Plan> {
   only?: Scenario[];
@@ -58,8 +58,8 @@ const command = new Command("npm run bench --")
 const options = command.opts<Options>();
 const base = options.quick ? QUICK : FULL;
 const { runs = base.runs, seconds = base.seconds, scale = base.scale, profile } = options;
-const plan: Plan = { runs, seconds, scale, profile: profile && resolve(profile) };
-const isTrial = scale !== 1 || runs < FULL.runs || seconds < FULL.seconds || profile !== undefined;
+const plan: Plan = { ...base, runs, seconds, scale, profile: profile && resolve(profile) };
+const isTrial = plan.quick || scale !== 1 || runs < FULL.runs || seconds < FULL.seconds || profile !== undefined;
 if (isTrial && options.writeDocs) command.error("--write-docs takes only full runs, without --profile.");
 const file = options.results ?? fromRoot(`.cache/bench/${isTrial ? "trial" : "full"}.json`);
 const chosen = options.only ?? SCENARIOS.filter((scenario) => !(options.quick && scenario.needsCassandra));
@@ -78,7 +78,8 @@ function savedResults(scenarios: readonly Scenario[]): ScenarioResult[] {
 async function measureAll(): Promise<void> {
   execFileSync(process.execPath, [fromRoot("scripts/build.js"), "--if-stale"], { stdio: "inherit" });
   console.log(describePlan(plan));
-  if (options.quick && !options.only) console.log("Quick mode leaves out Cassandra, and its figures are rough.");
+  if (options.quick && !options.only)
+    console.log("Quick mode leaves out Cassandra and the controls, and its figures are rough.");
 
   mkdirSync(options.directory, { recursive: true });
   const scratch = mkdtempSync(join(resolve(options.directory), "run-"));

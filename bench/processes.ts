@@ -47,6 +47,23 @@ export function watchCores(gauge: ProcessGauge | undefined): () => number | unde
   };
 }
 
+/** The machine's CPU time so far, in ticks: all of it, and what a hypervisor gave to other guests instead. */
+function machineTicks(): { all: number; stolen: number } {
+  const [line = ""] = readFileSync("/proc/stat", "utf8").split("\n", 1);
+  const ticks = line.split(/ +/).slice(1, 9).map(Number);
+  return { all: ticks.reduce((sum, count) => sum + count), stolen: ticks[7] ?? 0 };
+}
+
+/** Returns a function that tells what share of the machine's CPU time has been stolen since. */
+export function watchSteal(): () => number | undefined {
+  if (process.platform !== "linux") return () => undefined;
+  const before = machineTicks();
+  return () => {
+    const after = machineTicks();
+    return (after.stolen - before.stolen) / Math.max(1, after.all - before.all);
+  };
+}
+
 export interface ServerProcess {
   child: ChildProcess;
   gauge: ProcessGauge;

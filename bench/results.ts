@@ -15,6 +15,8 @@ export interface SeriesResult {
   memoryMb?: number | undefined;
   serverCores?: number | undefined;
   clientCores?: number | undefined;
+  /** The share of the machine's CPU time that a hypervisor took. */
+  stolen?: number | undefined;
 }
 
 export interface Verdict extends Pick<Target, "label" | "must" | "bound"> {

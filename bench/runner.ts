@@ -1,37 +1,45 @@
 import { cpus, totalmem, type } from "node:os";
 import type { Lab } from "./lab.ts";
-import { ProcessGauge, watchCores } from "./processes.ts";
+import { callWhile, forSeconds } from "./load.ts";
+import { ProcessGauge, watchCores, watchSteal } from "./processes.ts";
 import { judge, type ScenarioResult, type SeriesResult } from "./results.ts";
-import { type Contender, Missing, type Sample, type Scenario, type Series } from "./scenario.ts";
+import { calmestRounds } from "./rounds.ts";
+import { CONTROL, type Contender, Missing, type Sample, type Scenario, type Series } from "./scenario.ts";
 import { median, spread } from "./statistics.ts";
 
-/** The JVM takes longer than V8 to reach full speed. */
-const WARM_UP_RUNS = { usual: 1, cassandra: 5 };
+/** V8 takes about five seconds to compile a server that gets a few hundred requests a second. */
+const WARM_UP_RUNS = 6;
 
-type Run = Sample & { serverCores?: number | undefined; clientCores?: number | undefined };
+type Run = Sample & Pick<SeriesResult, "serverCores" | "clientCores" | "stolen">;
 
 interface Entrant {
   series: Series;
   contender: Contender;
-  runs: Run[];
 }
 
 /** Warms every series up, measures them in turns, and then checks what they stored. */
 export async function runScenario(scenario: Scenario, lab: Lab): Promise<ScenarioResult> {
   const { entrants, skipped } = await startAll(scenario, lab);
-  const { seconds } = lab.plan;
+  const { seconds, quick } = lab.plan;
   const runs = scenario.once ? 1 : Math.min(lab.plan.runs, scenario.maxRuns ?? Infinity);
-  const warmUpSeconds = seconds * WARM_UP_RUNS[scenario.needsCassandra ? "cassandra" : "usual"];
 
-  if (!scenario.once) for (const { contender } of entrants) await measure(contender, warmUpSeconds);
+  if (!scenario.once) await lab.cassandra.warmUp(lab);
+  if (!scenario.once) for (const { contender } of entrants) await warmUp(contender, seconds, quick ? 1 : WARM_UP_RUNS);
   for (const profiler of lab.profilers) await profiler.start();
-  for (let round = 0; round < runs; round++) {
-    for (const { contender, runs: done } of turnsOf(entrants, round)) {
-      done.push(await (scenario.once ? contender.run(seconds) : measure(contender, seconds)));
+  const rounds = await calmestRounds(runs, quick ? 0 : runs, async (round) => {
+    const done: Run[] = [];
+    for (const [place, { contender }] of turnsOf([...entrants.entries()], round)) {
+      done[place] = await (scenario.once ? contender.run(seconds) : measure(contender, seconds));
     }
-  }
+    return done;
+  });
   // Before the check, whose reads would add to the peak.
-  const series = entrants.map(summarise);
+  const series = entrants.map((entrant, place) =>
+    summarise(
+      entrant,
+      rounds.map((round) => round[place] as Run),
+    ),
+  );
   for (const profiler of lab.profilers) await profiler.save();
   for (const { series, contender } of entrants) await naming(series, contender.verify());
 
@@ -53,9 +61,9 @@ const turnsOf = <T>(all: readonly T[], round: number): readonly T[] => (round % 
 async function startAll(scenario: Scenario, lab: Lab): Promise<{ entrants: Entrant[]; skipped: string[] }> {
   const entrants: Entrant[] = [];
   const skipped: string[] = [];
-  for (const series of scenario.series) {
+  for (const series of scenario.series.filter(({ name }) => !(lab.plan.quick && name.startsWith(CONTROL)))) {
     try {
-      entrants.push({ series, contender: await naming(series, series.start(lab)), runs: [] });
+      entrants.push({ series, contender: await naming(series, series.start(lab)) });
     } catch (error) {
       if (!(error instanceof Missing)) throw error;
       skipped.push(`${series.name}: ${error.message}`);
@@ -70,15 +78,21 @@ function naming<T>({ name }: Series, work: Promise<T>): Promise<T> {
   });
 }
 
+/** Goes by the time that so many runs should take, since some do a fixed amount of work however long that is. */
+async function warmUp(contender: Contender, seconds: number, runs: number): Promise<void> {
+  await callWhile(forSeconds(seconds * runs), 1, () => measure(contender, seconds));
+}
+
 async function measure(contender: Contender, seconds: number): Promise<Run> {
   await contender.prepare?.();
   const serverCores = watchCores(contender.server);
   const clientCores = watchCores(new ProcessGauge(process.pid));
+  const stolen = watchSteal();
   const sample = await contender.run(seconds);
-  return { ...sample, serverCores: serverCores(), clientCores: clientCores() };
+  return { ...sample, serverCores: serverCores(), clientCores: clientCores(), stolen: stolen() };
 }
 
-function summarise({ series: { name, unit }, contender, runs }: Entrant): SeriesResult {
+function summarise({ series: { name, unit }, contender }: Entrant, runs: Run[]): SeriesResult {
   const values = runs.map((run) => run.value);
   const medianOf = (figure: keyof Run): number | undefined => {
     const figures = runs.flatMap((run) => run[figure] ?? []);
@@ -96,6 +110,7 @@ function summarise({ series: { name, unit }, contender, runs }: Entrant): Series
     memoryMb: peakBytes && peakBytes / 1e6,
     serverCores: medianOf("serverCores"),
     clientCores: medianOf("clientCores"),
+    stolen: medianOf("stolen"),
   };
 }
 

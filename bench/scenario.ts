@@ -14,6 +14,9 @@ export interface Scenario {
   targets: Target[];
 }
 
+/** Begins the name of a series that does only what no server could avoid. A target above its figure is out of reach. */
+export const CONTROL = "Control: ";
+
 /** One thing that is measured again and again. */
 export interface Series {
   name: string;

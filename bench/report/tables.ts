@@ -28,6 +28,7 @@ const COLUMNS: Record<string, (series: SeriesResult) => string> = {
   "Server memory": ({ memoryMb }) => withUnit(memoryMb, "MB"),
   "Server CPU": ({ serverCores }) => percent(serverCores),
   "Client CPU": ({ clientCores }) => percent(clientCores),
+  Stolen: ({ stolen }) => percent(stolen),
 };
 
 /** Leaves out the columns that this scenario has nothing for. */

@@ -6,13 +6,13 @@ import { BATCH, Bodies } from "../bodies.ts";
 import type { Lab } from "../lab.ts";
 import { callTimes, throughput } from "../load.ts";
 import type { ProcessGauge } from "../processes.ts";
-import type { Scenario, Series } from "../scenario.ts";
-import { BareDriver, bareLog } from "../systems/bare-driver.ts";
-import { KEYSPACE } from "../systems/cassandra.ts";
+import { CONTROL, type Scenario, type Series } from "../scenario.ts";
+import { bareLog, KEYSPACE, openDriver } from "../systems/bare-driver.ts";
+import { driverBehindKoa } from "../systems/controls.ts";
 import { jobQueue, logOverHttp, type Messages, newHome, startPigeonhole } from "../systems/pigeonhole.ts";
 import { BATCHES, finishingJobs, postingBatches, RATE, readingRanges, SINGLES } from "./work.ts";
 
-const US = "Pigeonhole, node:http";
+const US = "Pigeonhole, undici";
 const STRONG = "Pigeonhole, strong";
 const WEAK = "Pigeonhole, weak";
 const WORKER = "Pigeonhole, its worker";
@@ -35,7 +35,11 @@ export const cassandraReads: Scenario = {
   name: "cassandra-reads",
   title: "Cassandra: range reads of 100",
   needsCassandra: true,
-  series: [readingRanges(US, ourLog), readingRanges(DRIVER, bareLog)],
+  series: [
+    readingRanges(US, ourLog),
+    readingRanges(DRIVER, bareLog),
+    readingRanges(`${CONTROL}driver behind Koa`, driverBehindKoa),
+  ],
   targets: [{ label: "against the bare driver", of: US, against: [DRIVER], must: "at least", bound: 0.5 }],
 };
 
@@ -106,9 +110,9 @@ async function ourQueues(lab: Lab, queues: string[], consistency: Consistency): 
 }
 
 async function bareQueues(lab: Lab): Promise<ManyQueues> {
-  const driver = await BareDriver.connect(lab);
+  const { driver, server } = await openDriver(lab);
   return {
-    server: driver.server,
+    server,
     post: (queue, body, pass) => driver.writeIfAbsent(queue, pass, body),
     read: (queue) => driver.read(queue, 0, BATCH),
   };

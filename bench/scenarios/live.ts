@@ -1,9 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Queue } from "../../src/client/index.ts";
 import { bodyAt } from "../bodies.ts";
+import type { Lab } from "../lab.ts";
 import { latencyOf } from "../load.ts";
-import type { Sample, Scenario, Series } from "../scenario.ts";
+import { CONTROL, type Sample, type Scenario, type Series } from "../scenario.ts";
+import { bareRelay } from "../systems/controls.ts";
 import { startPigeonhole } from "../systems/pigeonhole.ts";
+import type { Relay } from "../systems/roles.ts";
 
 const MESSAGES_PER_SECOND = 1000;
 const PATIENCE_MS = 30_000;
@@ -46,24 +49,29 @@ async function measureDelays(queue: Queue, seconds: number): Promise<Sample> {
   return { value: latency.p99Ms, ...latency };
 }
 
-const delay: Series = {
-  name: "Pigeonhole, its client",
+const hearing = (name: string, open: (lab: Lab) => Promise<Relay>): Series => ({
+  name,
   unit: "ms",
   async start(lab) {
-    const { server, client } = await startPigeonhole(lab, "sqlite");
+    const { server, newQueue } = await open(lab);
     return {
       server,
       // Three times the usual length, because a p99 rests on a hundredth of the messages.
-      run: async (seconds) => measureDelays(await client.createQueue(), 3 * seconds),
+      run: async (seconds) => measureDelays(await newQueue(), 3 * seconds),
       // The listener has checked every message.
       verify: async () => {},
     };
   },
-};
+});
+
+const delay = hearing("Pigeonhole, its client", async (lab) => {
+  const { server, client } = await startPigeonhole(lab, "sqlite");
+  return { server, newQueue: () => client.createQueue() };
+});
 
 export const live: Scenario = {
   name: "live",
   title: "Post to live listener, 1,000 a second",
-  series: [delay],
+  series: [delay, hearing(`${CONTROL}sync and relay`, bareRelay)],
   targets: [{ label: "p99", of: delay.name, must: "under", bound: 10 }],
 };

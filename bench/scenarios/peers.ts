@@ -1,5 +1,6 @@
-import type { Scenario } from "../scenario.ts";
+import { CONTROL, type Scenario } from "../scenario.ts";
 import { bullQueue } from "../systems/bullmq.ts";
+import { bareSync, readyMadeAnswers } from "../systems/controls.ts";
 import { durableStreams } from "../systems/durable-streams.ts";
 import { jetStream } from "../systems/jetstream.ts";
 import { jobQueue, logOverClient, logOverHttp, startPigeonhole } from "../systems/pigeonhole.ts";
@@ -7,7 +8,7 @@ import { redisStream } from "../systems/redis.ts";
 import { BATCHES, finishingJobs, postingBatches, postingSingly, readingRanges } from "./work.ts";
 
 // Where a peer's best setting depends on the machine, both are measured, and a target is set against the faster.
-const US = "Pigeonhole, node:http";
+const US = "Pigeonhole, undici";
 const OUR_CLIENT = "Pigeonhole, its client";
 const REDIS = "Redis";
 const REDIS_POOL = `Redis, ${BATCHES.concurrency} connections`;
@@ -15,7 +16,7 @@ const REDIS_AUTO = "Redis, auto-pipelined";
 const BULL = "BullMQ";
 const BULL_AUTO = "BullMQ, auto-pipelined";
 const JETSTREAM = "JetStream, unsynced";
-const STREAMS = "Durable Streams, node:http";
+const STREAMS = "Durable Streams, undici";
 const STREAMS_CLIENT = "Durable Streams, its client";
 
 const pooled = { connections: BATCHES.concurrency };
@@ -46,6 +47,7 @@ export const clientPosts: Scenario = {
     postingSingly(BULL_AUTO, (lab) => bullQueue(lab, autoPipelined)),
     postingSingly(REDIS, (lab) => redisStream(lab)),
     postingSingly(REDIS_AUTO, (lab) => redisStream(lab, autoPipelined)),
+    postingSingly(`${CONTROL}sync only`, bareSync),
   ],
   targets: [
     { label: "against BullMQ add", of: OUR_CLIENT, against: [BULL, BULL_AUTO], must: "at least", bound: 1.5 },
@@ -63,6 +65,7 @@ export const rangeReads: Scenario = {
     readingRanges(REDIS_POOL, (lab) => redisStream(lab, pooled)),
     readingRanges(STREAMS, (lab) => durableStreams(lab, "http")),
     readingRanges(STREAMS_CLIENT, (lab) => durableStreams(lab, "client")),
+    readingRanges(`${CONTROL}answers ready-made`, readyMadeAnswers),
   ],
   targets: [
     { label: "against Redis XRANGE", of: US, against: [REDIS, REDIS_POOL], must: "at least", bound: 1 },

@@ -39,7 +39,7 @@ export const postingSingly = (name: string, open: Open<Inbox>): Series => ({
     return {
       server: inbox.server,
       run: (seconds) => throughput(forSeconds(seconds), SINGLES, () => inbox.add(bodies.next())),
-      verify: () => bodies.check(inbox.readAll()),
+      verify: async () => inbox.readAll && bodies.check(inbox.readAll()),
     };
   },
 });

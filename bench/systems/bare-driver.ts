@@ -5,8 +5,9 @@ import { SEGMENT_ROWS } from "../../src/store/cassandra/segment.ts";
 import { BATCH } from "../bodies.ts";
 import type { Lab } from "../lab.ts";
 import { ProcessGauge } from "../processes.ts";
-import { KEYSPACE } from "./cassandra.ts";
 import type { SeekableLog } from "./roles.ts";
+
+export const KEYSPACE = "bench";
 
 const TTL_SECONDS = 259_200;
 const { localQuorum, localSerial } = cassandra.types.consistencies;
@@ -21,15 +22,11 @@ const segmentOf = (index: number): string => idOf(index - (index % SEGMENT_ROWS)
 
 /** Writes and reads the rows that we would, in our table, with no server between and no head to keep. */
 export class BareDriver {
-  private constructor(
-    private readonly client: cassandra.Client,
-    readonly server: ProcessGauge,
-  ) {}
+  private constructor(private readonly client: cassandra.Client) {}
 
-  static async connect(lab: Lab): Promise<BareDriver> {
-    const { node, port } = await lab.cassandra.use(lab);
+  static async connect(contactPoint: string): Promise<BareDriver> {
     const client = new cassandra.Client({
-      contactPoints: [`${node.host}:${port}`],
+      contactPoints: [contactPoint],
       localDataCenter: "datacenter1",
       keyspace: KEYSPACE,
       queryOptions: {
@@ -39,10 +36,16 @@ export class BareDriver {
         fetchSize: SEGMENT_ROWS,
       },
     });
-    lab.defer(() => client.shutdown());
     await client.connect();
-    lab.versions.cassandra = client.hosts.values()[0]?.cassandraVersion ?? "unknown";
-    return new BareDriver(client, new ProcessGauge(node.pid));
+    return new BareDriver(client);
+  }
+
+  get serverVersion(): string {
+    return this.client.hosts.values()[0]?.cassandraVersion ?? "unknown";
+  }
+
+  close(): Promise<void> {
+    return this.client.shutdown();
   }
 
   /** One unlogged batch, with no condition. The rows must fall in one segment. */
@@ -67,12 +70,21 @@ function rowOf(queue: string, index: number, body: string): unknown[] {
   return [TTL_SECONDS, expiresAt, TTL_SECONDS, Buffer.from(body), queue, segmentOf(index), idOf(index)];
 }
 
-export async function bareLog(lab: Lab): Promise<SeekableLog<number>> {
-  const driver = await BareDriver.connect(lab);
+export async function openDriver(lab: Lab): Promise<{ driver: BareDriver; server: ProcessGauge }> {
+  const { node, contactPoint } = await lab.cassandra.use(lab);
+  const driver = await BareDriver.connect(contactPoint);
+  lab.defer(() => driver.close());
+  lab.versions.cassandra = driver.serverVersion;
+  return { driver, server: new ProcessGauge(node.pid) };
+}
+
+export async function bareLog(lab: Lab): Promise<SeekableLog<number> & { queue: string }> {
+  const { driver, server } = await openDriver(lab);
   const queue = randomName(12);
   let size = 0;
   return {
-    server: driver.server,
+    server,
+    queue,
     async append(bodies) {
       const first = size;
       size += bodies.length;

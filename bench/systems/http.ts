@@ -1,17 +1,20 @@
-import { Agent, request } from "node:http";
+import type { Dispatcher } from "undici";
 import type { Lab } from "../lab.ts";
 
-/** JSON over node:http with keep-alive, which costs a fraction of what `fetch` does. */
+// Loading undici would put its dispatcher behind `fetch` too, unless Node's own is in place. Our client must have that.
+await fetch("data:,");
+const { Pool } = await import("undici");
+
+/** JSON over undici's pool of connections, which costs a fraction of what `fetch` does. */
 export class Http {
-  private readonly agent = new Agent({ keepAlive: true });
-  private readonly host: string;
-  private readonly port: string;
+  private readonly pool: Dispatcher;
   private readonly headers: Record<string, string>;
 
   constructor(lab: Lab, url: string, headers: Record<string, string> = {}) {
-    ({ hostname: this.host, port: this.port } = new URL(url));
+    this.pool = new Pool(url);
     this.headers = { ...headers, "content-type": "application/json" };
-    lab.defer(() => this.agent.destroy());
+    lab.notePackage("undici");
+    lab.defer(() => this.pool.destroy());
   }
 
   async json<Answer>(method: string, path: string, body?: unknown): Promise<Answer> {
@@ -19,19 +22,25 @@ export class Http {
   }
 
   text(method: string, path: string, body?: string): Promise<string> {
-    const { agent, host, port, headers } = this;
     return new Promise((resolve, reject) => {
-      request({ agent, host, port, headers, method, path }, (response) => {
-        const chunks: Buffer[] = [];
-        response.on("data", (chunk) => chunks.push(chunk)).on("error", reject);
-        response.on("end", () => {
-          const text = Buffer.concat(chunks).toString();
-          if ((response.statusCode as number) < 300) resolve(text);
-          else reject(new Error(`${method} ${path} answered ${response.statusCode}: ${text}`));
-        });
-      })
-        .on("error", reject)
-        .end(body);
+      const chunks: Buffer[] = [];
+      let status = 0;
+      this.pool.dispatch(
+        { method, path, body, headers: this.headers },
+        {
+          onRequestStart() {},
+          onResponseStart(_, statusCode) {
+            status = statusCode;
+          },
+          onResponseData: (_, chunk) => void chunks.push(chunk),
+          onResponseEnd() {
+            const text = (chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks)).toString();
+            if (status < 300) resolve(text);
+            else reject(new Error(`${method} ${path} answered ${status}: ${text}`));
+          },
+          onResponseError: (_, error) => reject(error),
+        },
+      );
     });
   }
 }

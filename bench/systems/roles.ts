@@ -1,3 +1,4 @@
+import type { Queue } from "../../src/client/index.ts";
 import type { ProcessGauge } from "../processes.ts";
 
 /** What the benchmark asks of an ordered log, whoever keeps it. `lane` says which concurrent caller this is. */
@@ -15,8 +16,17 @@ export interface SeekableLog<Position = string> extends Log<Position> {
 }
 
 /** A log or queue that takes one message a call. */
-export interface Inbox extends Pick<Log, "server" | "readAll"> {
+export interface Inbox {
+  server: ProcessGauge;
+  /** Only a control, which keeps nothing, goes without. */
+  readAll?: Log["readAll"];
   add(body: string): Promise<unknown>;
+}
+
+/** A server that passes what our client posts to what it follows. */
+export interface Relay {
+  server: ProcessGauge;
+  newQueue(): Promise<Queue>;
 }
 
 export interface JobQueue {

@@ -8,24 +8,29 @@ import { writeDocs } from "../../bench/report/docs.ts";
 import { loadResults } from "../../bench/results.ts";
 import { temporaryDirectory } from "../support/stores.ts";
 
+const positive = expect.toSatisfy((value) => value > 0);
+
 function bench(args: string[], env = {}) {
   const options = { cwd: fromRoot(""), env: { ...process.env, ...env } };
   return promisify(execFile)(process.execPath, ["--import", "tsx", "bench/main.ts", ...args], options);
+}
+
+/** With only a shell on the PATH, a run is the same whichever peers this machine has. */
+function withoutPeers() {
+  const bin = temporaryDirectory();
+  symlinkSync("/bin/sh", join(bin, "sh"));
+  return { PATH: bin };
 }
 
 test("a tiny run measures us, names the missing peers, and can be written into the docs", async () => {
   const directory = temporaryDirectory();
   const file = join(directory, "results.json");
   const places = ["--directory", directory, "--results", file, "--profile", directory];
-  // With only a shell on the PATH, the run is the same whichever peers this machine has.
-  const bin = temporaryDirectory();
-  symlinkSync("/bin/sh", join(bin, "sh"));
-  const { stdout } = await bench(["--quick", "--only", "client-posts", ...places], { PATH: bin });
+  const { stdout } = await bench(["--quick", "--only", "client-posts", ...places], withoutPeers());
 
   expect(stdout).toContain("BullMQ: redis-server is not installed");
   expect(stdout).toMatch(/against Redis XADD .* at least 1× +\| skipped/);
   const results = loadResults(file);
-  const positive = expect.toSatisfy((value) => value > 0);
   expect(results["client-posts"]).toMatchObject({
     versions: { node: process.versions.node },
     series: [{ name: "Pigeonhole, its client", values: [positive, positive], p99Ms: positive }],
@@ -43,6 +48,19 @@ test("a tiny run measures us, names the missing peers, and can be written into t
   expect(written).toContain("## Method");
   writeDocs(Object.values(results), directory);
   expect(readFileSync(page, "utf8")).toBe(written);
+});
+
+test("a run that is not quick measures the controls too", async () => {
+  const directory = temporaryDirectory();
+  const file = join(directory, "results.json");
+  const tiny = ["--runs", "1", "--seconds", "0.02", "--scale", "0.002", "--directory", directory, "--results", file];
+  await bench(["--only", "client-posts,range-reads,live", ...tiny], withoutPeers());
+
+  expect(Object.values(loadResults(file)).map(({ series }) => series.at(-1))).toMatchObject([
+    { name: "Control: sync only", values: [positive] },
+    { name: "Control: answers ready-made", values: [positive] },
+    { name: "Control: sync and relay", values: [positive] },
+  ]);
 });
 
 test("rough figures are kept out of the docs", async () => {
