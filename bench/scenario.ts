@@ -14,7 +14,7 @@ export interface Scenario {
   targets: Target[];
 }
 
-/** Begins the name of a series that does only what no server could avoid. A target above its figure is out of reach. */
+/** Begins the name of a series that does only the unavoidable part of our work. We cannot pass its figure. */
 export const CONTROL = "Control: ";
 
 /** One thing that is measured again and again. */

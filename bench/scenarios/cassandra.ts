@@ -7,7 +7,7 @@ import type { Lab } from "../lab.ts";
 import { callTimes, throughput } from "../load.ts";
 import type { ProcessGauge } from "../processes.ts";
 import { CONTROL, type Scenario, type Series } from "../scenario.ts";
-import { bareLog, KEYSPACE, openDriver } from "../systems/bare-driver.ts";
+import { type BareDriver, bareLog, inOrder, KEYSPACE, openDriver } from "../systems/bare-driver.ts";
 import { driverBehindKoa } from "../systems/controls.ts";
 import { jobQueue, logOverHttp, type Messages, newHome, startPigeonhole } from "../systems/pigeonhole.ts";
 import { BATCHES, finishingJobs, postingBatches, RATE, readingRanges, SINGLES } from "./work.ts";
@@ -27,7 +27,11 @@ export const cassandraPosts: Scenario = {
   name: "cassandra-posts",
   title: "Cassandra: posts in batches of 100",
   needsCassandra: true,
-  series: [postingBatches(US, ourLog), postingBatches(DRIVER, bareLog)],
+  series: [
+    postingBatches(US, ourLog),
+    postingBatches(DRIVER, bareLog),
+    postingBatches(`${CONTROL}driver, in order`, (lab) => bareLog(lab, inOrder)),
+  ],
   targets: [{ label: "against the bare driver", of: US, against: [DRIVER], must: "at least", bound: 0.4 }],
 };
 
@@ -109,11 +113,27 @@ async function ourQueues(lab: Lab, queues: string[], consistency: Consistency): 
   };
 }
 
-async function bareQueues(lab: Lab): Promise<ManyQueues> {
+type BarePost = (driver: BareDriver, queue: string, pass: number, body: string) => Promise<void>;
+
+const conditionalWrite: BarePost = (driver, queue, pass, body) => driver.writeIfAbsent(queue, pass, [body]);
+
+/** A read of one row stands for the look at the queue's record, and below for the look at its head. */
+const strongRequests: BarePost = async (driver, queue, pass, body) => {
+  await driver.read(queue, 0, 1);
+  await driver.writeIfAbsent(queue, pass, [body]);
+};
+
+const weakRequests: BarePost = async (driver, queue, pass, body) => {
+  await driver.read(queue, 0, 1);
+  await driver.write(queue, pass, [body]);
+  await driver.read(queue, 0, 1);
+};
+
+async function bareQueues(lab: Lab, post: BarePost): Promise<ManyQueues> {
   const { driver, server } = await openDriver(lab);
   return {
     server,
-    post: (queue, body, pass) => driver.writeIfAbsent(queue, pass, body),
+    post: (queue, body, pass) => post(driver, queue, pass, body),
     read: (queue) => driver.read(queue, 0, BATCH),
   };
 }
@@ -126,7 +146,9 @@ export const cassandraQueues: Scenario = {
   series: [
     postingToEach(STRONG, (lab, queues) => ourQueues(lab, queues, "strong")),
     postingToEach(WEAK, (lab, queues) => ourQueues(lab, queues, "weak")),
-    postingToEach(DRIVER, bareQueues),
+    postingToEach(DRIVER, (lab) => bareQueues(lab, conditionalWrite)),
+    postingToEach(`${CONTROL}strong's requests`, (lab) => bareQueues(lab, strongRequests)),
+    postingToEach(`${CONTROL}weak's requests`, (lab) => bareQueues(lab, weakRequests)),
   ],
   targets: [
     { label: "strong, against a bare conditional write", of: STRONG, against: [DRIVER], must: "at least", bound: 0.6 },

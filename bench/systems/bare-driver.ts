@@ -2,6 +2,8 @@ import cassandra from "cassandra-driver";
 import { randomName } from "../../src/core/ids.ts";
 import { KINDS } from "../../src/store/cassandra/rows.ts";
 import { SEGMENT_ROWS } from "../../src/store/cassandra/segment.ts";
+import { Batcher } from "../../src/support/batcher.ts";
+import { itemAt } from "../../src/support/collections.ts";
 import { BATCH } from "../bodies.ts";
 import type { Lab } from "../lab.ts";
 import { ProcessGauge } from "../processes.ts";
@@ -48,20 +50,31 @@ export class BareDriver {
     return this.client.shutdown();
   }
 
-  /** One unlogged batch, with no condition. The rows must fall in one segment. */
+  /** With no condition. The rows must fall in one segment. */
   async write(queue: string, first: number, bodies: string[]): Promise<void> {
-    const statements = bodies.map((body, offset) => ({ query: WRITE, params: rowOf(queue, first + offset, body) }));
-    await this.client.batch(statements, { logged: false });
+    await this.send(WRITE, queue, first, bodies);
   }
 
-  async writeIfAbsent(queue: string, index: number, body: string): Promise<void> {
-    const result = await this.client.execute(`${WRITE} IF lifetime = null`, rowOf(queue, index, body));
+  /** The same, on one condition: that the first row is new. */
+  async writeIfAbsent(queue: string, first: number, bodies: string[]): Promise<void> {
+    const result = await this.send(`${WRITE} IF lifetime = null`, queue, first, bodies);
     if (!result.wasApplied()) throw new Error("A conditional write was not applied");
   }
 
   async read(queue: string, first: number, limit: number): Promise<string[]> {
     const { rows } = await this.client.execute(READ, [queue, segmentOf(first), idOf(first), limit]);
     return rows.map((row) => row.body.toString());
+  }
+
+  /** One statement, or one unlogged batch. */
+  private send(firstQuery: string, queue: string, first: number, bodies: string[]): Promise<cassandra.types.ResultSet> {
+    const statements = bodies.map((body, offset) => ({
+      query: offset === 0 ? firstQuery : WRITE,
+      params: rowOf(queue, first + offset, body),
+    }));
+    return statements.length === 1
+      ? this.client.execute(firstQuery, statements[0]?.params)
+      : this.client.batch(statements, { logged: false });
   }
 }
 
@@ -78,9 +91,28 @@ export async function openDriver(lab: Lab): Promise<{ driver: BareDriver; server
   return { driver, server: new ProcessGauge(node.pid) };
 }
 
-export async function bareLog(lab: Lab): Promise<SeekableLog<number> & { queue: string }> {
+type Write = (first: number, bodies: string[]) => Promise<void>;
+type Writer = (driver: BareDriver, queue: string) => Write;
+
+const allAtOnce: Writer = (driver, queue) => (first, bodies) => driver.write(queue, first, bodies);
+
+/** What keeping a log in order takes: one conditional write at a time, of whatever arrived during the last. */
+export const inOrder: Writer = (driver, queue) => {
+  const batcher = new Batcher<{ first: number; bodies: string[] }, undefined>({
+    shareOf: () => 0,
+    async flush(batches) {
+      const all = batches.flatMap(({ bodies }) => bodies);
+      await driver.writeIfAbsent(queue, itemAt(batches, 0).first, all);
+      return [];
+    },
+  });
+  return (first, bodies) => batcher.submit(segmentOf(first), { first, bodies });
+};
+
+export async function bareLog(lab: Lab, writer = allAtOnce): Promise<SeekableLog<number> & { queue: string }> {
   const { driver, server } = await openDriver(lab);
   const queue = randomName(12);
+  const write = writer(driver, queue);
   let size = 0;
   return {
     server,
@@ -88,7 +120,7 @@ export async function bareLog(lab: Lab): Promise<SeekableLog<number> & { queue: 
     async append(bodies) {
       const first = size;
       size += bodies.length;
-      await driver.write(queue, first, bodies);
+      await write(first, bodies);
       return first;
     },
     read: (first) => driver.read(queue, first, BATCH),

@@ -50,7 +50,7 @@ export class Cassandra {
     const { driver } = await openDriver(lab);
     await callTimes(lab.size(WARM_UP_WRITES), WARM_UP_AT_ONCE, async (index) => {
       const queue = randomName(12);
-      await driver.writeIfAbsent(queue, 0, bodyAt(index));
+      await driver.writeIfAbsent(queue, 0, [bodyAt(index)]);
       await driver.read(queue, 0, 1);
     });
     this.isWarm = true;
