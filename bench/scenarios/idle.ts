@@ -19,13 +19,13 @@ interface Timing {
 }
 
 /**
- * V8 spends the first half minute of quiet collecting what opening the streams left, which is no cost of being idle.
- * The watch spans whole periods of the 20-second keep-alive. On Cassandra streams also look for lost news, at a
- * steady rate from 90 seconds on.
+ * V8 collects what opening the streams left just once, which is no cost of being idle: within half a minute of quiet,
+ * or after 100 seconds in a server that polls Cassandra. By then streams there also look for lost news at a steady
+ * rate. The watch spans whole periods of the 20-second keep-alive.
  */
 const TIMINGS: Record<StoreKind, Timing> = {
   sqlite: { settleSeconds: 45, watchSeconds: 40 },
-  cassandra: { settleSeconds: 90, watchSeconds: 40 },
+  cassandra: { settleSeconds: 120, watchSeconds: 40 },
 };
 
 /** Open streams, one on each queue. */
