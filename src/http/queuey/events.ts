@@ -27,6 +27,8 @@ class EventStream {
     start: Cursor,
   ) {
     response.writeHead(200, { "Content-Type": "text/event-stream", "X-Accel-Buffering": "no" });
+    // Node keeps the header's text for good, in dozens of pieces unless it is sent by itself.
+    response.flushHeaders();
     // An id without data moves a browser's Last-Event-ID and raises no event.
     this.lastId = encode(start);
     response.write(`retry: ${RECONNECT_MS}\nid: ${this.lastId}\n\n`);
