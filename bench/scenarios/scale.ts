@@ -1,3 +1,5 @@
+import { createReadStream } from "node:fs";
+import { finished } from "node:stream/promises";
 import type { Core } from "../../src/core/core.ts";
 import { formatId } from "../../src/core/ids.ts";
 import { DEFAULT_TTL_SECONDS } from "../../src/core/limits.ts";
@@ -68,7 +70,13 @@ class Caller {
   constructor(
     readonly pigeonhole: Pigeonhole,
     private readonly contents: Contents,
+    private readonly file: string,
   ) {}
+
+  /** Some hosts evict pages that lie unused for seconds, which would leave only the smaller store in memory. */
+  fillPageCache(): Promise<void> {
+    return finished(createReadStream(this.file, { highWaterMark: 2 ** 22 }).resume());
+  }
 
   async post(timed: Timer): Promise<void> {
     const { queue } = this.nextPlace();
@@ -129,7 +137,7 @@ type Share = keyof typeof SHARES;
 async function openFilled(lab: Lab, fill: Fill, size: number, label: string): Promise<Caller> {
   const home = await newHome(lab, "sqlite");
   const contents = await fillHome(home, (core) => fill(core, home.application, lab.size(size)));
-  return new Caller(await startPigeonhole(lab, home, label), contents);
+  return new Caller(await startPigeonhole(lab, home, label), contents, home.store.replace("sqlite:", ""));
 }
 
 function scaleScenario(name: string, title: string, fill: Fill, fullSize: number): Scenario {
@@ -142,6 +150,7 @@ function scaleScenario(name: string, title: string, fill: Fill, fullSize: number
       const caller = await lab.share(share, () => openFilled(lab, fill, fullSize * SHARES[share], share));
       return {
         server: caller.pigeonhole.server,
+        prepare: () => caller.fillPageCache(),
         async run(seconds) {
           const times: number[] = [];
           const timed: Timer = async (action) => {
