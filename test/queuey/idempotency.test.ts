@@ -74,9 +74,23 @@ describe.each(stores)("Idempotency-Key on $name", (store) => {
 
   if (store !== cassandra) return;
 
+  // Receipts lapse by the servers' clocks, and other tests have moved the suite's.
+  async function twoServers() {
+    const other = await serverForTest(store.url(), { clock: suite.server.clock });
+    return [suite.api, suite.api.at(other.url)];
+  }
+
+  test("holds whichever of two servers gets the post first", async () => {
+    const [one, other] = await twoServers();
+    const queue = await one.createQueue({ partitions: 2 });
+    expect(await post(one, queue, "j")).toEqual(await post(other, queue, "j"));
+    expect(await post(other, queue, "k")).toEqual(await post(one, queue, "k"));
+    expect(await stored(one, queue)).toHaveLength(2 * BODIES.length);
+  });
+
   test("holds when two servers get the same post at once", async () => {
     const { api } = suite;
-    const apis = [api, api.at((await serverForTest(store.url())).url)];
+    const apis = await twoServers();
     const queue = await api.createQueue({ partitions: 2 });
     for (const key of ["1", "2", "3", "4", "5"]) {
       const [first, ...rest] = await Promise.all([...apis, ...apis].map((each) => post(each, queue, key)));
