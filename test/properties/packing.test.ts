@@ -33,11 +33,6 @@ test("entries come back from storage as they were", () => {
   fc.assert(property, { seed: 8, numRuns: 500 });
 });
 
-test("a page that lists every entry in full is read too", () => {
-  const entries = ["a", "b"].map((key) => ({ ...held, key }));
-  expect(unpackEntries(JSON.parse(JSON.stringify(entries)))).toEqual(entries);
-});
-
 test("what neighbours share is stored once, unless they have an error", () => {
   const entries = ["a", "b", "c"].map((key) => ({ ...held, key }));
   expect(stored(entries).match(/"nonce"/g)).toHaveLength(1);

@@ -131,6 +131,25 @@ test("a reader whose root another writer has overtaken is told so", async () => 
   await expect(reader.get(keyAt(500))).rejects.toThrow(StalePage);
 });
 
+test("a leaf that lists alike entries in full is read whole", async () => {
+  const entries = [0, 1000, 2000].map((index) => entryAt(index, "reserved"));
+  const stored = new StoredTree();
+  stored.root = JSON.stringify({ ...emptyTree(), top: { entries } });
+  expect(await stored.open().find(everything)).toEqual(entries);
+});
+
+test.each([3, 600])("%i alike entries are not stored where a reader could take them for fewer", async (count) => {
+  const entries = Array.from({ length: count }, (_, index) => ({ ...entryAt(0, "reserved"), key: keyAt(index) }));
+  const stored = new StoredTree();
+  const tree = stored.open();
+  for (const entry of entries) await tree.replace(entry.key, entry);
+  stored.commit(tree);
+  const text = [stored.root, ...stored.pages.values()].join();
+  expect(text).toContain('"followers"');
+  expect(text).not.toContain('"entries"');
+  expect(await stored.open().find(everything)).toEqual(entries);
+});
+
 test("clearing deletes every page", async () => {
   const stored = await new StoredTree().fill(1000, "ready");
   const tree = stored.open();

@@ -22,10 +22,16 @@ interface Branch extends Summary {
 }
 
 type Node = { entries: Entry[] } | { branches: Branch[] };
-type StoredNode = { entries: PackedEntry[] } | { branches: Branch[] };
+/** A packed leaf has a field of its own: a server that took it for `entries` would drop the followers unnoticed. */
+type StoredNode = Node | { packed: PackedEntry[] };
 
-const pack = (node: Node): StoredNode => ("entries" in node ? { entries: packEntries(node.entries) } : node);
-const unpack = (node: StoredNode): Node => ("entries" in node ? { entries: unpackEntries(node.entries) } : node);
+function pack(node: Node): StoredNode {
+  if ("branches" in node) return node;
+  const packed = packEntries(node.entries);
+  return packed.length < node.entries.length ? { packed } : node;
+}
+
+const unpack = (node: StoredNode): Node => ("packed" in node ? { entries: unpackEntries(node.packed) } : node);
 
 export interface TreeRoot {
   top: StoredNode;
@@ -33,7 +39,11 @@ export interface TreeRoot {
   freePages: number[];
 }
 
-export const emptyTree = (): TreeRoot => ({ top: { entries: [] }, lastPage: 0, freePages: [] });
+interface OpenRoot extends TreeRoot {
+  top: Node;
+}
+
+export const emptyTree = (): OpenRoot => ({ top: { entries: [] }, lastPage: 0, freePages: [] });
 
 /** A page is not the one that its parent refers to: another writer has committed since the root was read. */
 export class StalePage extends Error {}
@@ -95,7 +105,7 @@ export class EntryTree {
   private readonly writes = new Map<number, Node | undefined>();
   private readonly pageBytes = new Map<number, number>();
   private loadedBytes = 0;
-  private root: Omit<TreeRoot, "top"> & { top: Node };
+  private root: OpenRoot;
   /** About how much a flush would write. */
   dirtyBytes = 0;
 
