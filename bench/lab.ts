@@ -13,6 +13,7 @@ export interface Plan {
   /** Leaves out the controls and most of the warm-up, and keeps every round however disturbed. */
   quick?: boolean | undefined;
   /** Where our servers write CPU profiles, if they do. */
+  series?: RegExp | undefined;
   profile?: string | undefined;
 }
 

@@ -40,6 +40,7 @@ function scenariosNamed(names: string): Scenario[] {
 const command = new Command("npm run bench --")
   .description("Measures Pigeonhole beside its peers. It starts every server itself.")
   .option("--only <names>", "these scenarios, separated by commas", scenariosNamed)
+  .option("--series <pattern>", "only the series whose names match", (pattern) => new RegExp(pattern))
   .option("--quick", "short runs at a fiftieth of the size, without Cassandra unless --only names it")
   .option("--runs <count>", `timed runs of each series (default: ${FULL.runs})`, (text) => Math.ceil(positive(text)))
   .option("--seconds <seconds>", `the length of a run (default: ${FULL.seconds})`, positive)
@@ -57,9 +58,10 @@ const command = new Command("npm run bench --")
 
 const options = command.opts<Options>();
 const base = options.quick ? QUICK : FULL;
-const { runs = base.runs, seconds = base.seconds, scale = base.scale, profile } = options;
-const plan: Plan = { ...base, runs, seconds, scale, profile: profile && resolve(profile) };
-const isTrial = plan.quick || scale !== 1 || runs < FULL.runs || seconds < FULL.seconds || profile !== undefined;
+const { runs = base.runs, seconds = base.seconds, scale = base.scale, profile, series } = options;
+const plan: Plan = { ...base, runs, seconds, scale, series, profile: profile && resolve(profile) };
+const isShortened = plan.quick || runs < FULL.runs || seconds < FULL.seconds || series !== undefined;
+const isTrial = isShortened || scale !== 1 || profile !== undefined;
 if (isTrial && options.writeDocs) command.error("--write-docs takes only full runs, without --profile.");
 const file = options.results ?? fromRoot(`.cache/bench/${isTrial ? "trial" : "full"}.json`);
 const chosen = options.only ?? SCENARIOS.filter((scenario) => !(options.quick && scenario.needsCassandra));

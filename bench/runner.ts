@@ -62,7 +62,9 @@ const turnsOf = <T>(all: readonly T[], round: number): readonly T[] => (round % 
 async function startAll(scenario: Scenario, lab: Lab): Promise<{ entrants: Entrant[]; skipped: string[] }> {
   const entrants: Entrant[] = [];
   const skipped: string[] = [];
-  for (const series of scenario.series.filter(({ name }) => !(lab.plan.quick && name.startsWith(CONTROL)))) {
+  const { quick, series: pattern } = lab.plan;
+  const isWanted = ({ name }: Series): boolean => pattern?.test(name) ?? !(quick && name.startsWith(CONTROL));
+  for (const series of scenario.series.filter(isWanted)) {
     try {
       entrants.push({ series, contender: await naming(series, series.start(lab)) });
     } catch (error) {
