@@ -1,36 +1,38 @@
-import { checkFinite } from "./checks.ts";
-import { hasCode } from "./errors.ts";
+import { deleteMessages, getMessages, type PutOptions, putMessages } from "./by-id.ts";
+import { ENDPOINT, Endpoint } from "./endpoint.ts";
 import { follow } from "./following.ts";
 import { Groups } from "./groups.ts";
 import { type EnqueueOptions, encodeJob } from "./job-encoding.ts";
 import { asTask, type JobType } from "./job-type.ts";
 import {
+  listJobs,
+  type Promoted,
+  type PromoteOptions,
+  promote,
+  type Redriven,
+  type RedriveOptions,
+  type ResultOptions,
+  redrive,
+  resultOf,
+  statusOf,
+} from "./jobs.ts";
+import {
   type Body,
-  encodeBody,
   encodeEntry,
   type FollowedMessage,
   Message,
   type MessageRef,
-  messageAddress,
   type ReservedMessage,
   type WireMessage,
 } from "./message.ts";
 import type { Creation, Poster } from "./posting.ts";
 import { decodeInfo, encodeSettings } from "./queue-settings.ts";
+import { reserve, settle } from "./reservations.ts";
 import { PUT_ENTRY, type PutSchedule, type ScheduleOptions, Schedules } from "./schedules.ts";
-import {
-  decodeListed,
-  decodeStatus,
-  type Enqueued,
-  JobFailedError,
-  type JobListOptions,
-  type JobPage,
-  type JobStatus,
-  type StatusOptions,
-} from "./status.ts";
+import type { Enqueued, JobListOptions, JobPage, JobStatus, StatusOptions } from "./status.ts";
 import { Subscribers } from "./subscribers.ts";
 import { sendTraced, traceFor } from "./tracing.ts";
-import type { Call, Transport } from "./transport.ts";
+import type { Transport } from "./transport.ts";
 import type {
   AckOptions,
   BatchOptions,
@@ -53,16 +55,7 @@ import type {
   SettleOptions,
 } from "./types.ts";
 import type { Warnings } from "./warnings.ts";
-import { chunks, type Fields, fromWire, pathPart, readQuery, toWire } from "./wire.ts";
-
-/** Keeps a URL under the 8 kB that proxies commonly allow. */
-const MAX_IDS_IN_PATH = 150;
-export const MAX_IDS_IN_BODY = 1000;
-/** Under the idle timeouts of common proxies. */
-const RESULT_WAIT_SECONDS = 25;
-
-/** How a worker makes requests of its own. It is registered, so that a queue from another copy of the package will do. */
-export const ENDPOINT = Symbol.for("pigeonhole.endpoint");
+import { fromWire, pathPart, readQuery, toWire } from "./wire.ts";
 
 interface MessagesAnswer {
   messages: WireMessage[];
@@ -76,11 +69,11 @@ export class Queue {
   readonly groups: Groups;
   readonly schedules: Schedules;
   readonly subscribers: Subscribers;
+  readonly #endpoint: Endpoint;
   readonly #transport: Transport;
   readonly #warnings: Warnings;
   readonly #poster: Poster;
   readonly #applicationPath: string;
-  readonly #path: string;
 
   constructor(transport: Transport, poster: Poster, applicationPath: string, name: string) {
     this.name = name;
@@ -88,14 +81,15 @@ export class Queue {
     this.#warnings = transport.warnings;
     this.#poster = poster;
     this.#applicationPath = applicationPath;
-    this.#path = `${applicationPath}/${pathPart("queue", name)}`;
-    this.groups = new Groups(transport, this.#path);
-    this.schedules = new Schedules(transport, poster, this.#path);
-    this.subscribers = new Subscribers(transport, this.#path);
+    const path = `${applicationPath}/${pathPart("queue", name)}`;
+    this.#endpoint = new Endpoint(transport, path);
+    this.groups = new Groups(transport, path);
+    this.schedules = new Schedules(transport, poster, path);
+    this.subscribers = new Subscribers(transport, path);
   }
 
-  get [ENDPOINT](): { transport: Transport; path: string } {
-    return { transport: this.#transport, path: this.#path };
+  get [ENDPOINT](): Endpoint {
+    return this.#endpoint;
   }
 
   /** Creates the queue. If it exists, this changes the settings given. */
@@ -109,17 +103,19 @@ export class Queue {
 
   async info(options: CallOptions = {}): Promise<QueueInfo> {
     const { signal } = this.#warnings.checked("info", options);
-    return decodeInfo(await this.#call("GET", "/info", { expects: "queue_name", signal }));
+    return decodeInfo(await this.#endpoint.call("GET", "/info", { expects: "queue_name", signal }));
   }
 
   async update(options: QueueSettings & CallOptions): Promise<QueueInfo> {
     const { signal, ...settings } = this.#warnings.sendable("update", options);
-    return decodeInfo(await this.#call("PUT", "", { json: encodeSettings(settings), expects: "queue_name", signal }));
+    return decodeInfo(
+      await this.#endpoint.call("PUT", "", { json: encodeSettings(settings), expects: "queue_name", signal }),
+    );
   }
 
   async stats(options: CallOptions = {}): Promise<QueueStats> {
     const { signal } = this.#warnings.checked("stats", options);
-    return fromWire(await this.#call("GET", "/stats", { expects: "total_messages", signal }));
+    return fromWire(await this.#endpoint.call("GET", "/stats", { expects: "total_messages", signal }));
   }
 
   /** The work keys for which a group has the most messages waiting or reserved, the busiest first. */
@@ -127,19 +123,21 @@ export class Queue {
     options: { group?: string; limit?: number } & CallOptions = {},
   ): Promise<{ workKeys: BusyKey[]; more: boolean }> {
     const { signal, ...filter } = this.#warnings.sendable("workKeys", options);
-    return fromWire(await this.#call("GET", "/work-keys", { query: toWire(filter), expects: "work_keys", signal }));
+    return fromWire(
+      await this.#endpoint.call("GET", "/work-keys", { query: toWire(filter), expects: "work_keys", signal }),
+    );
   }
 
   /** Deletes every message, and keeps the queue. */
   async purge(options: CallOptions = {}): Promise<void> {
     const { signal } = this.#warnings.checked("purge", options);
-    await this.#call("DELETE", "/messages", { signal });
+    await this.#endpoint.call("DELETE", "/messages", { signal });
   }
 
   /** Deletes the queue and everything in it. */
   async delete(options: CallOptions = {}): Promise<void> {
     const { signal } = this.#warnings.checked("delete", options);
-    await this.#call("DELETE", "", { signal });
+    await this.#endpoint.call("DELETE", "", { signal });
   }
 
   /** Resolves once the message is stored. Concurrent calls share requests, but each has its own result or error. */
@@ -147,7 +145,7 @@ export class Queue {
     this.#warnings.checked("post", options);
     return await sendTraced(this.#transport.sdk, this.name, (trace) => {
       const entry = encodeEntry(body, options, traceFor(options, trace));
-      return this.#poster.post(this.#path, entry, creationOf(options), options.signal);
+      return this.#poster.post(this.#endpoint.path, entry, creationOf(options), options.signal);
     });
   }
 
@@ -158,7 +156,7 @@ export class Queue {
       const entries = messages.map((message) =>
         encodeEntry(message.body, this.#warnings.checked("A message of postBatch", message), traceFor(message, trace)),
       );
-      return this.#poster.postBatch(this.#path, entries, creationOf(options), options.signal);
+      return this.#poster.postBatch(this.#endpoint.path, entries, creationOf(options), options.signal);
     });
   }
 
@@ -172,7 +170,7 @@ export class Queue {
     const type = this.#warnings.checked("defineTask", asTask(task));
     return await sendTraced(this.#transport.sdk, this.name, (trace) => {
       const entry = encodeJob(type, payload, options, this.#transport.timeoutSeconds, traceFor(options, trace));
-      return this.#poster.post(this.#path, entry, (options.create ?? true) ? "jobs" : "none", options.signal);
+      return this.#poster.post(this.#endpoint.path, entry, (options.create ?? true) ? "jobs" : "none", options.signal);
     });
   }
 
@@ -196,79 +194,40 @@ export class Queue {
     job: Enqueued<Result> | MessageRef,
     options: StatusOptions = {},
   ): Promise<JobStatus<Result> | undefined> {
-    try {
-      return await this.#status(job, this.#warnings.sendable("status", options));
-    } catch (error) {
-      if (hasCode(error, "not_found") && "InvalidMessageID" in error.faults) return undefined;
-      throw error;
-    }
+    return statusOf(this.#endpoint, job, this.#warnings.sendable("status", options));
   }
 
   /** Waits for a job that has `keepResultSeconds`. It rejects with a `JobFailedError` if that is dead or cancelled. */
-  async result<Result = unknown>(
-    job: Enqueued<Result> | MessageRef,
-    options: Omit<StatusOptions, "waitSeconds"> = {},
-  ): Promise<Result> {
-    const { group, signal } = this.#warnings.checked("result", options);
-    // The first look does not wait, so that a job which keeps nothing is refused at once.
-    for (let waitSeconds = 0; ; waitSeconds = RESULT_WAIT_SECONDS) {
-      const status = await this.#status<Result>(job, { group, waitSeconds, signal });
-      if (status.state === "done") return status.result as Result;
-      if (status.state === "dead" || status.state === "cancelled") throw new JobFailedError(status);
-      if (status.keepResultSeconds === undefined) {
-        throw new TypeError(`Job ${status.id} keeps no result. Give keepResultSeconds to enqueue or to defineTask`);
-      }
-    }
+  async result<Result = unknown>(job: Enqueued<Result> | MessageRef, options: ResultOptions = {}): Promise<Result> {
+    return resultOf(this.#endpoint, job, this.#warnings.checked("result", options));
   }
 
   /** Deletes a job's message. A handler that is running it has its signal aborted, and the job is not retried. */
   async cancel(job: MessageRef | readonly MessageRef[], options: CallOptions = {}): Promise<void> {
-    const { signal } = this.#warnings.checked("cancel", options);
-    await this.deleteMessages([job].flat(), { signal });
+    return deleteMessages(this.#endpoint, [job].flat(), this.#warnings.checked("cancel", options));
   }
 
   /** Makes delayed or retrying jobs ready now. Those in any other state are `skipped`. */
-  async promote(
-    job: MessageRef | readonly MessageRef[],
-    options: { group?: string } & CallOptions = {},
-  ): Promise<{ promoted: number; skipped: number }> {
-    const { group, signal } = this.#warnings.checked("promote", options);
-    const total = { promoted: 0, skipped: 0 };
-    for (const ids of chunks([job].flat().map(messageAddress), MAX_IDS_IN_BODY)) {
-      const step = await this.#call<typeof total>("POST", "/promote", {
-        json: { ids, group },
-        expects: "promoted",
-        signal,
-      });
-      total.promoted += step.promoted;
-      total.skipped += step.skipped;
-    }
-    return total;
+  async promote(job: MessageRef | readonly MessageRef[], options: PromoteOptions = {}): Promise<Promoted> {
+    return promote(this.#endpoint, [job].flat(), this.#warnings.checked("promote", options));
   }
 
   /** One page of the jobs that are in a state, by partition and then by age. */
   async jobs(options: JobListOptions): Promise<JobPage> {
-    const { signal, ...query } = this.#warnings.sendable("jobs", options);
-    const call = { query: toWire(query), expects: "messages", signal };
-    const { messages, cursor, more } = await this.#call<Omit<JobPage, "jobs"> & { messages: Fields[] }>(
-      "GET",
-      "/work",
-      call,
-    );
-    return { jobs: messages.map(decodeListed), cursor, more };
+    return listJobs(this.#endpoint, this.#warnings.sendable("jobs", options));
   }
 
   /** Reads one page, partition by partition. Reading takes nothing away from other readers or from workers. */
   async read(given: ReadOptions = {}): Promise<Page> {
     const { signal, ...options } = this.#warnings.sendable("read", given);
     const call = { query: readQuery(options), expects: "messages", waitSeconds: options.waitSeconds, signal };
-    const { messages, cursor, more = false } = await this.#call<MessagesAnswer>("GET", "", call);
+    const { messages, cursor, more = false } = await this.#endpoint.call<MessagesAnswer>("GET", "", call);
     return { messages: messages.map((wire) => new Message(wire)), cursor, more };
   }
 
   /** Yields each message once, old then new, through disconnects and restarts. Ends when `signal` aborts. */
   follow(options: FollowOptions = {}): AsyncGenerator<FollowedMessage, void> {
-    return follow(this.#transport, `${this.#path}/events`, this.#warnings.sendable("follow", options));
+    return follow(this.#transport, `${this.#endpoint.path}/events`, this.#warnings.sendable("follow", options));
   }
 
   async getMessage(message: MessageRef, options: CallOptions = {}): Promise<Message | undefined> {
@@ -277,56 +236,26 @@ export class Queue {
 
   /** Keeps the order asked, and leaves out what is gone. */
   async getMessages(messages: readonly MessageRef[], options: CallOptions = {}): Promise<Message[]> {
-    const { signal } = this.#warnings.checked("getMessages", options);
-    const found: Message[] = [];
-    for (const ids of idPaths(messages)) {
-      const answer = await this.#call<MessagesAnswer>("GET", ids, { expects: "messages", signal });
-      found.push(...answer.messages.map((wire) => new Message(wire)));
-    }
-    return found;
+    return getMessages(this.#endpoint, messages, this.#warnings.checked("getMessages", options));
   }
 
   /** Writes `body` under each id, whether or not it exists, and restarts the TTL. */
-  async putMessages(
-    messages: readonly MessageRef[],
-    body: Body,
-    options: Pick<PostOptions, "contentType" | "ttlSeconds" | "signal"> = {},
-  ): Promise<void> {
-    const { contentType, ttlSeconds, signal } = this.#warnings.checked("putMessages", options);
-    checkFinite("ttlSeconds", ttlSeconds);
-    const { content, type: impliedType } = encodeBody(body);
-    const type = contentType ?? impliedType;
-    const headers: Record<string, string> = {};
-    if (type !== undefined) headers["content-type"] = type;
-    if (ttlSeconds !== undefined) headers["x-ttl"] = String(ttlSeconds);
-    // Given a string, fetch would make up a content type.
-    const bytes = typeof content === "string" ? new TextEncoder().encode(content) : content;
-    for (const ids of idPaths(messages)) await this.#call("PUT", ids, { headers, body: bytes, signal });
+  async putMessages(messages: readonly MessageRef[], body: Body, options: PutOptions = {}): Promise<void> {
+    return putMessages(this.#endpoint, messages, body, this.#warnings.checked("putMessages", options));
   }
 
   async deleteMessages(messages: readonly MessageRef[], options: CallOptions = {}): Promise<void> {
-    const { signal } = this.#warnings.checked("deleteMessages", options);
-    for (const ids of idPaths(messages)) await this.#call("DELETE", ids, { signal });
+    return deleteMessages(this.#endpoint, messages, this.#warnings.checked("deleteMessages", options));
   }
 
   /** Takes messages for a while. Each comes back unless it is acknowledged in time. */
-  async reserve(given: ReserveOptions = {}): Promise<ReservedMessage[]> {
-    const { signal, count, ...options } = this.#warnings.sendable("reserve", given);
-    checkFinite("count", count);
-    const { messages } = await this.#call<MessagesAnswer>("POST", "/reservations", {
-      json: toWire({ ...options, n: count }),
-      expects: "messages",
-      waitSeconds: options.waitSeconds,
-      // The messages of a lost answer come back by themselves, unless they were deleted.
-      unrepeatable: options.delete,
-      signal,
-    });
-    return messages.map((wire) => new Message(wire) as ReservedMessage);
+  async reserve(options: ReserveOptions = {}): Promise<ReservedMessage[]> {
+    return reserve(this.#endpoint, this.#warnings.sendable("reserve", options));
   }
 
   /** Marks the messages as done. */
   ack(reservations: readonly ReservationRef[], options: AckOptions = {}): Promise<Settled> {
-    return this.#settle("/ack", reservations, this.#warnings.sendable("ack", options));
+    return settle(this.#endpoint, "/ack", reservations, this.#warnings.sendable("ack", options));
   }
 
   /** Keeps the messages reserved for `timeoutSeconds` from now. */
@@ -334,12 +263,12 @@ export class Queue {
     reservations: readonly ReservationRef[],
     options: Pick<ReserveOptions, "timeoutSeconds"> & SettleOptions = {},
   ): Promise<Settled> {
-    return this.#settle("/touch", reservations, this.#warnings.sendable("touch", options));
+    return settle(this.#endpoint, "/touch", reservations, this.#warnings.sendable("touch", options));
   }
 
   /** Gives the messages back. */
   release(reservations: readonly ReservationRef[], options: ReleaseOptions = {}): Promise<Settled> {
-    return this.#settle("/release", reservations, this.#warnings.sendable("release", options));
+    return settle(this.#endpoint, "/release", reservations, this.#warnings.sendable("release", options));
   }
 
   /** What is reserved now, so that the reservations of a dead worker can be settled. */
@@ -351,61 +280,16 @@ export class Queue {
   }> {
     const { signal, ...filter } = this.#warnings.sendable("reservations", options);
     return fromWire(
-      await this.#call("GET", "/reservations", { query: toWire(filter), expects: "reservations", signal }),
+      await this.#endpoint.call("GET", "/reservations", { query: toWire(filter), expects: "reservations", signal }),
     );
   }
 
   /** Sends dead letters, all or those given, back to where they failed. Call it on either of the two queues. */
-  async redrive(
-    options: { messages?: readonly MessageRef[] } & CallOptions = {},
-  ): Promise<{ redriven: number; skipped: number }> {
-    const { messages, signal } = this.#warnings.checked("redrive", options);
-    const total = { redriven: 0, skipped: 0 };
-    for (const ids of messages ? chunks(messages.map(messageAddress), MAX_IDS_IN_BODY) : [undefined]) {
-      let step: typeof total & { more: boolean };
-      do {
-        step = await this.#call("POST", "/redrive", { json: { ids }, expects: "redriven", signal });
-        total.redriven += step.redriven;
-        total.skipped += step.skipped;
-      } while (step.more);
-    }
-    return total;
-  }
-
-  async #status<Result>(job: MessageRef, { signal, ...options }: StatusOptions): Promise<JobStatus<Result>> {
-    const call = { query: toWire(options), expects: "state", waitSeconds: options.waitSeconds, signal };
-    return decodeStatus(await this.#call("GET", `/${messageAddress(job)}/status`, call));
-  }
-
-  async #settle(
-    path: string,
-    reservations: readonly ReservationRef[],
-    { signal, progress, results, ...options }: AckOptions,
-  ): Promise<Settled> {
-    const stale: string[] = [];
-    for (const batch of chunks(reservations, MAX_IDS_IN_BODY)) {
-      const ids = batch.map((each) => (typeof each === "string" ? each : each.reservationId));
-      // With several requests, each takes only its own.
-      const share = (reports: Fields | undefined): Fields | undefined =>
-        reports && reservations.length > MAX_IDS_IN_BODY
-          ? Object.fromEntries(ids.map((id) => [id, reports[id]]))
-          : reports;
-      const json = { ...toWire(options), reservation_ids: ids, progress: share(progress), results: share(results) };
-      stale.push(...(await this.#call<Settled>("POST", path, { json, expects: "stale", signal })).stale);
-    }
-    return { stale };
-  }
-
-  #call<Answer = Fields>(method: Call["method"], path: string, call: Omit<Call, "method" | "path">): Promise<Answer> {
-    return this.#transport.json({ method, path: this.#path + path, ...call });
+  async redrive(options: RedriveOptions = {}): Promise<Redriven> {
+    return redrive(this.#endpoint, this.#warnings.checked("redrive", options));
   }
 }
 
 function creationOf({ create }: BatchOptions): Creation {
   return create ? "messages" : "none";
-}
-
-/** No ids give no path at all: a path without ids would be the queue itself. */
-function idPaths(messages: readonly MessageRef[]): string[] {
-  return Array.from(chunks(messages.map(messageAddress), MAX_IDS_IN_PATH), (ids) => `/${ids.join(",")}`);
 }

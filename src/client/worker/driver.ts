@@ -1,5 +1,6 @@
+import { ENDPOINT } from "../endpoint.ts";
 import { PigeonholeError } from "../errors.ts";
-import { ENDPOINT, type Queue } from "../queue.ts";
+import type { Queue } from "../queue.ts";
 import { after, monotonicSeconds, nextTurn } from "../timing.ts";
 import { Consumer, movingAverage } from "./consumer/consumer.ts";
 import type { Command, Event, FailedTry, Goal, Lease, Neighbours, Outcome, Request } from "./consumer/protocol.ts";

@@ -1,7 +1,8 @@
 import { randomHex } from "../bytes.ts";
+import { ENDPOINT, MAX_IDS_IN_BODY } from "../endpoint.ts";
 import { isRefusal, PigeonholeError } from "../errors.ts";
 import { Message, type ReservedMessage, type WireMessage } from "../message.ts";
-import { ENDPOINT, MAX_IDS_IN_BODY, type Queue } from "../queue.ts";
+import type { Queue } from "../queue.ts";
 import type { Call } from "../transport.ts";
 import type { Settled } from "../types.ts";
 import { chunks, type Fields, toWire } from "../wire.ts";

@@ -1,4 +1,4 @@
-import { ENDPOINT } from "../queue.ts";
+import { ENDPOINT } from "../endpoint.ts";
 import { contextOf, markFailed, messageAttributes, type Sdk, safely, startSpan } from "../tracing.ts";
 import type { Verdict } from "./consumer/protocol.ts";
 import type { Attempt } from "./job.ts";

@@ -1,7 +1,8 @@
 import { checkSeconds } from "../checks.ts";
+import { ENDPOINT } from "../endpoint.ts";
 import { asTask } from "../job-type.ts";
 import type { ReservedMessage } from "../message.ts";
-import { ENDPOINT, type Queue } from "../queue.ts";
+import type { Queue } from "../queue.ts";
 import type { Warnings } from "../warnings.ts";
 import { type Assignment, type Counters, Driver } from "./driver.ts";
 import { type Handler, type HandlerOptions, Handlers } from "./handlers.ts";
