@@ -193,6 +193,9 @@ export function encodeRun(messages: readonly PackedMessage[], place: number): Bu
   return run;
 }
 
+/** How many messages a run says that it has, unchecked. */
+export const countInRun = (run: Buffer): number => (run.length < COUNT_BYTES ? 0 : run.readUInt16BE());
+
 /** Undefined if the entries are damaged, so that not even the messages' ids are known. */
 export function decodeRun(run: Buffer, partition: number, place: number): PackedMessage[] | undefined {
   if (run.length < COUNT_BYTES) return undefined;

@@ -9,7 +9,7 @@ import { fail } from "../../model/errors.ts";
 import { formatId, type MessageId } from "../../model/ids.ts";
 import type { Lane } from "../../model/message.ts";
 import { itemAt, sumOf } from "../../support/collections.ts";
-import { bytesInRun, decodeRun, encodeRun, type PackedMessage } from "../run.ts";
+import { bytesInRun, countInRun, decodeRun, encodeRun, type PackedMessage } from "../run.ts";
 import { IN_LANE, keyOf, RUN_KINDS } from "./rows.ts";
 import { LARGE_ROW_BYTES, type Log } from "./segment.ts";
 import { nativeTtl, type Statement } from "./session.ts";
@@ -98,13 +98,21 @@ export function openRun(place: Place, { id: key, run, removed, split, seconds_le
 }
 
 /** It covers the run's length, so that a bitmap does not pass beside what the run was before a removal rewrote it. */
-const checksumOf = (bits: Buffer, { length }: readonly PackedMessage[], seed: number): number =>
-  crc32(bits, crc32(String(length), seed));
+const checksumOf = (bits: Buffer, length: number, seed: number): number => crc32(bits, crc32(String(length), seed));
+
+function fits(bitmap: Buffer, length: number, seed: number): boolean {
+  if (bitmap.length !== CHECKSUM_BYTES + Math.ceil(length / 8)) return false;
+  return bitmap.readUInt32BE() === checksumOf(bitmap.subarray(CHECKSUM_BYTES), length, seed);
+}
+
+/** Whether a row's bitmap is not its run's. It is damaged, or else the read saw a removal and missed the rewrite before. */
+export function isTorn(place: Place, { id, run, removed }: RunRow): boolean {
+  return run !== null && !!removed?.length && !fits(removed, countInRun(run), seedOf(place, id));
+}
 
 function unmarked(written: readonly PackedMessage[], bitmap: Buffer, seed: number): PackedMessage[] | undefined {
+  if (!fits(bitmap, written.length, seed)) return undefined;
   const bits = bitmap.subarray(CHECKSUM_BYTES);
-  if (bits.length !== Math.ceil(written.length / 8)) return undefined;
-  if (bitmap.readUInt32BE() !== checksumOf(bits, written, seed)) return undefined;
   return written.filter((_, index) => (bits.readUInt8(index >> 3) & (1 << (index & 7))) === 0);
 }
 
@@ -114,7 +122,7 @@ function bitmapOf({ place, key, written }: Run, staying: ReadonlySet<PackedMessa
   for (const [index, message] of written.entries()) {
     if (!staying.has(message)) bits.writeUInt8(bits.readUInt8(index >> 3) | (1 << (index & 7)), index >> 3);
   }
-  bitmap.writeUInt32BE(checksumOf(bits, written, seedOf(place, key)));
+  bitmap.writeUInt32BE(checksumOf(bits, written.length, seedOf(place, key)));
   return bitmap;
 }
 

@@ -9,7 +9,7 @@ import { mayHaveExpired } from "./expiry-histogram.ts";
 import type { Heads } from "./heads.ts";
 import type { Level } from "./levels.ts";
 import { IN_LANE, keyOf, LARGE_ROWS_PER_PAGE, RUN_KINDS } from "./rows.ts";
-import { openRun, RUN_COLUMNS, type Run, type RunRow } from "./run-rows.ts";
+import { isTorn, openRun, type Place, RUN_COLUMNS, type Run, type RunRow } from "./run-rows.ts";
 import { completeSplitsOf, LARGE_ROW_BYTES, type Log, type Segment } from "./segment.ts";
 import type { Session } from "./session.ts";
 import { readInParts, type Span, splitIds, splitIdsDescending } from "./tombstones.ts";
@@ -17,6 +17,8 @@ import { readInParts, type Span, splitIds, splitIdsDescending } from "./tombston
 const MAX_PAGE_RUNS = 400;
 /** A second query now and then costs less than a spare run in every page. */
 const SECOND_PAGE_CHANCE = 0.2;
+/** A row that is still torn after this many more reads is damaged. */
+const MAX_REREADS = 3;
 
 const IN_SPAN = `FROM segments WHERE ${IN_LANE} AND id > ? AND id <= ?`;
 const QUERIES = {
@@ -106,9 +108,9 @@ export class Runs {
     for (let after = BEGINNING, least = 1; pending[0] !== undefined && after < last; least *= 2) {
       const limit = Math.min(Math.max(runsFor(segment, pending.length), least), mostRunsIn(segment));
       if (pending[0] > after) after = justBefore(pending[0]);
-      const rows = await this.page<RunRow>(source, "ascending", [after, last], [], limit);
+      const rows = await this.pageOfRuns(source, "ascending", [after, last], [], limit);
       for (const row of rows) {
-        const run = pending[0] !== undefined && row.id >= pending[0] ? open(source, row) : undefined;
+        const run = pending[0] !== undefined && row.id >= pending[0] ? openRun(placeOf(source), row) : undefined;
         if (!run) continue;
         const beyond = pending.findIndex((id) => id > run.key);
         const held = pending.splice(0, beyond < 0 ? pending.length : beyond).filter((id) => id >= run.first);
@@ -164,15 +166,29 @@ export class Runs {
   private async *scan(source: Source, { query, span, filter = [], runs }: Scan): AsyncGenerator<Run> {
     for (let [low, high] = span, least = 1; low < high; least *= 2) {
       const limit = Math.min(Math.max(runs(), least), mostRunsIn(source.segment));
-      const rows = await this.page<RunRow>(source, query, [low, high], filter, limit);
+      const rows = await this.pageOfRuns(source, query, [low, high], filter, limit);
       for (const row of rows) {
-        const run = open(source, row);
+        const run = openRun(placeOf(source), row);
         if (run) yield run;
       }
       const end = rows[limit - 1];
       if (!end) return;
       if (query === "descending") high = justBefore(end.id);
       else low = end.id;
+    }
+  }
+
+  /** A rewrite that a read has missed was on a quorum before the removal that it saw began, so the next read has both. */
+  private async pageOfRuns(
+    source: Source,
+    query: Scan["query"],
+    span: Span<MessageId>,
+    filter: readonly number[],
+    limit: number,
+  ): Promise<RunRow[]> {
+    for (let { level } = source, rereads = 0; ; level = source.log.levels.quorum, rereads++) {
+      const rows = await this.page<RunRow>({ ...source, level }, query, span, filter, limit);
+      if (rereads === MAX_REREADS || !rows.some((row) => isTorn(placeOf(source), row))) return rows;
     }
   }
 
@@ -201,5 +217,4 @@ export class Runs {
   }
 }
 
-const open = ({ log, segment, lane }: Source, row: RunRow): Run | undefined =>
-  openRun({ log, start: segment.start, lane }, row);
+const placeOf = ({ log, segment, lane }: Source): Place => ({ log, start: segment.start, lane });

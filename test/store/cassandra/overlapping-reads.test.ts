@@ -5,7 +5,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import type { MessageId } from "../../../src/model/ids.ts";
 import type { Statement } from "../../../src/store/cassandra/session.ts";
 import { cassandra } from "../../helpers/stores.ts";
-import { Log, newQueue, numbers, storeForSuite } from "../fixture.ts";
+import { bodiesIn, Log, newQueue, numbers, storeForSuite } from "../fixture.ts";
 
 const DAY = 86_400;
 
@@ -88,7 +88,11 @@ describe.each(cassandra ? [cassandra] : [])("$name", (kind) => {
     });
   });
 
-  test("a bitmap is not applied to what its run was before a rewrite", async () => {
+  test.each<[string, (log: Log, after: MessageId, ids: MessageId[]) => Promise<unknown>]>([
+    ["a read", (log, after) => log.bodies({ after })],
+    ["a descending read", (log, after) => log.bodies({ after, descending: true })],
+    ["a read by id", async (log, _, ids) => bodiesIn(await log.get(ids))],
+  ])("%s that sees a bitmap beside what its run was before a rewrite looks again", async (_name, read) => {
     const { log, writer, replica, before, ids } = await twoRuns(3600);
     await writer.remove([ids[0]]);
     replica.answer(
@@ -96,7 +100,6 @@ describe.each(cassandra ? [cassandra] : [])("$name", (kind) => {
       () => writer.put(ids.slice(1), "new"),
       () => writer.remove([ids[4]]),
     );
-    await expect(log.read({ after: before[1] })).rejects.toThrow("damaged");
-    expect(await log.bodies({ after: before[1] })).toEqual(["new", "new", "new"]);
+    expect(await read(log, before[1], ids)).toEqual(["new", "new", "new"]);
   });
 });
