@@ -70,12 +70,15 @@ export function addAdminCommands(program: Command): void {
 
   adminCommand(program, "migrate", "Create the store's schema, or bring it up to date")
     .option("--finish", "On Cassandra, once no server of version 1 is left: store messages in the faster format")
+    .option("--force", "With --finish: do not look for servers of version 1")
     .action(migrate);
 }
 
-function migrate(flags: AdminFlags & { finish?: boolean }): Promise<void> {
+function migrate(flags: AdminFlags & { finish?: boolean; force?: boolean }): Promise<void> {
+  const { force = false } = flags;
+  if (force && !flags.finish) throw new Error("--force applies only to --finish. Add that, or leave it out.");
   return withCore(flags, flags.finish ? "write" : "create", async ({ store }) => {
-    if (flags.finish) await store.finishUpgrade?.();
+    if (flags.finish) await store.finishUpgrade?.({ force });
     await report(flags, { status: "ok" }, flags.finish ? "The upgrade is finished." : "The schema is up to date.");
   });
 }

@@ -26,8 +26,11 @@ export interface Store {
   discard(queue: QueueRef): Promise<void>;
   /** Resolves if the store can serve requests. */
   ping(): Promise<void>;
-  /** For a store that older servers can share: begins to write what they cannot read. It cannot be undone. */
-  finishUpgrade?(): Promise<void>;
+  /**
+   * For a store that older servers can share: begins to write what they cannot read. It cannot be undone, so unless
+   * forced it throws if any may still be running.
+   */
+  finishUpgrade?(options: { force: boolean }): Promise<void>;
   close(): Promise<void>;
 }
 

@@ -4,7 +4,7 @@ import { chunks } from "../../src/support/collections.ts";
 
 const OPTIONS = { prepare: true, fetchSize: 50_000, readTimeout: 60_000 };
 
-async function withClient<T>(url: string, use: (client: Client) => Promise<T>): Promise<T> {
+export async function withClient<T>(url: string, use: (client: Client) => Promise<T>): Promise<T> {
   const { contactPoints, port, keyspace, credentials, datacenter } = parseAddress(url);
   const client = new Client({
     contactPoints,

@@ -7,6 +7,7 @@ import type { Address } from "./address.ts";
 import { CassandraDatacenters } from "./datacenters.ts";
 import { foundTooFewReplicas, rootOf, wasForbidden } from "./failures.ts";
 import { migrate, versionOf } from "./migrate.ts";
+import { APPLICATION_NAME } from "./old-clients.ts";
 import { tlsOptionsOf } from "./tls.ts";
 
 type Opening = Pick<StoreOptions, "access" | "onCreate">;
@@ -21,7 +22,14 @@ function newClient(address: Address, options: ClientOptions, known?: Client): Cl
   const isMember = (ip: string): boolean =>
     [client, known].some((each) => each?.hosts?.keys().some((endpoint) => ipOf(endpoint) === ip));
   const sslOptions = tlsOptionsOf(address, isMember);
-  const client: Client = new Client({ contactPoints, protocolOptions: { port }, credentials, sslOptions, ...options });
+  const client: Client = new Client({
+    contactPoints,
+    protocolOptions: { port },
+    credentials,
+    sslOptions,
+    applicationName: APPLICATION_NAME,
+    ...options,
+  });
   return client;
 }
 

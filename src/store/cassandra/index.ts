@@ -16,6 +16,7 @@ import { Heads } from "./heads.ts";
 import { cassandraLedgers } from "./ledgers.ts";
 import { cassandraLogs, discardLogs } from "./logs.ts";
 import { NearestCopy } from "./nearest-copy.ts";
+import { refuseIfVersion1Runs } from "./old-clients.ts";
 import { Packing } from "./packing.ts";
 import type { Parts } from "./parts.ts";
 import { ping } from "./ping.ts";
@@ -30,7 +31,8 @@ const UNFINISHED_UPGRADE =
   "Messages are stored in version 1's slower format. Once no server of version 1 is left, run `pigeonhole migrate --finish`";
 
 export async function openCassandraStore(url: string, { clock, logger, ...opening }: StoreOptions): Promise<Store> {
-  const datacenters = await connect(parseAddress(url), opening);
+  const address = parseAddress(url);
+  const datacenters = await connect(address, opening);
   const session = new Session(datacenters);
   const feed = new CassandraFeed(session);
   const committer = new Committer(session, new ContentionBackoff(feed));
@@ -75,7 +77,10 @@ export async function openCassandraStore(url: string, { clock, logger, ...openin
     deliveries: cassandraDeliveries(session, clock),
     discard: (queue) => discardLogs(parts, session, queue),
     ping: () => ping(session, datacenters),
-    finishUpgrade: () => packing.turnOn(),
+    async finishUpgrade({ force }) {
+      if (!force && !packing.isOn) await refuseIfVersion1Runs(datacenters, address.keyspace);
+      await packing.turnOn();
+    },
     async close() {
       await finisher.close();
       await Promise.all([feed.close(), chain.tidier.close(), catalog.gaps.close()]);

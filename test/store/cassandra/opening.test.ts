@@ -1,6 +1,6 @@
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { parseAddress } from "../../../src/store/cassandra/address.ts";
-import { cql } from "../../helpers/cql.ts";
+import { cql, withClient } from "../../helpers/cql.ts";
 import { cassandra } from "../../helpers/stores.ts";
 import { open, storeForSuite } from "../fixture.ts";
 
@@ -13,6 +13,30 @@ describe.each(cassandra ? [cassandra] : [])("$name", (kind) => {
     const store = await open(withReplication(suite.url, "lost:3"));
     onTestFinished(() => store.close());
     await expect(store.ping()).resolves.toBeUndefined();
+  });
+
+  test("an upgrade is finished beside our own servers, and version 1's on another keyspace", async () => {
+    const url = kind.emptyUrl();
+    const other = await open(url);
+    onTestFinished(() => other.close());
+    await other.ping();
+    await cql(url, "DELETE runs FROM schema_version WHERE id = 0");
+    const store = await open(url);
+    onTestFinished(() => store.close());
+    const finish = async () => store.finishUpgrade?.({ force: false });
+    const isFinished = async () => (await cql(url, "SELECT runs FROM schema_version"))[0].runs;
+
+    await withClient(url, async (unnamed) => {
+      await unnamed.execute("SELECT * FROM publishers");
+      await expect(finish()).rejects.toThrow(/Version 1 seems to be using the keyspace, from \S+\. Stop it/);
+    });
+    expect(await isFinished()).toBe(null);
+    await withClient(suite.url, async (unnamed) => {
+      await unnamed.execute("SELECT * FROM publishers");
+      // The node takes a moment to notice that a connection has closed.
+      await vi.waitFor(finish, { timeout: 10_000 });
+    });
+    expect(await isFinished()).toBe(true);
   });
 
   test("a keyspace that could have no quorum is not made", async () => {

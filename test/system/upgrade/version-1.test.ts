@@ -256,7 +256,13 @@ describe.runIf(hasVersion1)("version 1", () => {
     await old.at(early.url).post(queue, "3", "4");
     expect(bodiesOf((await old.read(queue)).messages)).toEqual(numbered(5));
 
-    expect(await runPigeonhole(["migrate", "--finish", "--store", store])).toMatchObject({ code: 0 });
+    const finish = ["migrate", "--finish", "--store", store];
+    expect(await runPigeonhole(finish)).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/Version 1 .* 127\.0\.0\.1.*--force/),
+    });
+    expect(await cql(store, "SELECT runs FROM schema_version")).toMatchObject([{ runs: null }]);
+    expect(await runPigeonhole([...finish, "--force"])).toMatchObject({ code: 0 });
     const server = await serverForTest(store, { applicationKeys });
     const api = old.at(server.url);
     expect(server.logs.join()).not.toContain("migrate --finish");
