@@ -200,7 +200,7 @@ interface Progress extends Backlog {
   totalExpired: number;
   /** Messages that a later one with the same `debounceKey` replaced. */
   totalDebounced: number;
-  /** Messages that were deleted by id before the group finished them. */
+  /** Messages that were deleted or purged before the group finished them. */
   totalCancelled: number;
 }
 
@@ -213,7 +213,7 @@ interface Contents {
 
 /** The work figures outside `groups` are those of the default group. */
 export interface QueueStats extends Contents, Progress {
-  /** The messages in its dead-letter queue. */
+  /** Its letters in its dead-letter queue. */
   dead: number;
   partitions: (Contents & Backlog & { partition: number })[];
   groups: (Progress & { name: string })[];

@@ -24,7 +24,7 @@ const QUEUE_METRICS: Metrics<QueueFigures> = {
   messages: ["Messages that a reader would see", ({ size }) => size],
   posted_total: ["Messages ever stored", ({ total }) => total],
   oldest_age_seconds: ["Time since the oldest stored message was posted", ({ oldestAgeMs }) => seconds(oldestAgeMs)],
-  dead_letters: ["Messages in its dead-letter queue", ({ dead }) => dead],
+  dead_letters: ["Its letters in its dead-letter queue", ({ dead }) => dead],
 };
 
 const GROUP_METRICS: Metrics<GroupFigures> = {
@@ -35,7 +35,7 @@ const GROUP_METRICS: Metrics<GroupFigures> = {
   lapsed_total: ["Reservations that ran out", ({ lapsed }) => lapsed],
   expired_total: ["Messages that expired unfinished", ({ expired }) => expired],
   debounced_total: ["Messages that a later post replaced", ({ debounced }) => debounced],
-  cancelled_total: ["Messages that were deleted by id, unfinished", ({ cancelled }) => cancelled],
+  cancelled_total: ["Messages that were deleted or purged, unfinished", ({ cancelled }) => cancelled],
 };
 
 /** No message is in two, so that they can be added up. */

@@ -27,7 +27,7 @@ async function show(client: Client, options: CommonOptions, name: string): Promi
 
   const oldest = stats.oldestAgeSeconds === null ? "" : `, the oldest ${age(stats.oldestAgeSeconds)} old`;
   await printLine(`${name} holds ${plural(stats.size, "message")}${oldest}.`);
-  if (stats.dead > 0) await printLine(`Its dead-letter queue holds ${plural(stats.dead, "message")}.`);
+  if (stats.dead > 0) await printLine(`It has ${plural(stats.dead, "dead letter")}.`);
   await printLine("");
   await printTable(
     ["PARTITION", "SIZE", "READY", "RESERVED", "DELAYED", "POSTED"],

@@ -11,7 +11,6 @@ import type { Quotas } from "../tenants/quotas.ts";
 import { storedBytesOf } from "../usage/measure.ts";
 import type { Usage } from "../usage/usage.ts";
 import type { Expiry } from "../work/expiry.ts";
-import { groupsOf } from "../work/group-rules.ts";
 import type { LedgerSync } from "../work/ledger-sync.ts";
 import { sizeOfQueue } from "./capacity.ts";
 import { checkBodySize, checkPartitions, type NewMessage } from "./drafts.ts";
@@ -79,8 +78,7 @@ export class Edits {
   /** Empties a queue. Its settings, totals and readers' cursors stay. */
   async purge(queue: Queue): Promise<void> {
     const { logs } = this.context.store;
-    // What has expired is counted first, since the purge takes the evidence with it.
-    await beforeWrite(this.expiry.count(queue, groupsOf(queue)), "The store cannot serve the request");
+    await beforeWrite(this.expiry.beforePurge(queue), "The store cannot serve the request");
     const truncate = async (partition: number) => [partition, await logs.truncate(queue, partition)] as const;
     const truncation = mapConcurrently(oneTo(queue.partitions), 16, truncate).finally(() => this.usage.shrank(queue));
     const heads = new Map(await afterWrite(truncation));

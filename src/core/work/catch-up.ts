@@ -5,7 +5,6 @@ import { withLapse } from "./attempts.ts";
 import { type Entry, keysThrough, nextChangeOf } from "./ledger/entry.ts";
 import {
   COMMIT_BYTES,
-  end,
   forgetGone,
   giveBack,
   isFull,
@@ -97,8 +96,6 @@ export async function forgetThrough(tx: Transaction, partition: number, id: Mess
     mayMatch: () => true,
     matches: () => true,
   });
-  await whileRoom(ledger, entries, (entry) =>
-    entry.expiresAt > tx.now ? end(tx, entry, "cancelled") : ledger.delete(entry.key),
-  );
+  await whileRoom(ledger, entries, (entry) => forgetGone(tx, entry));
   return entries.length === 0;
 }

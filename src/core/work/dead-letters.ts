@@ -29,8 +29,9 @@ interface Move {
   outcome: "copied" | "refused" | "gone";
 }
 
-export function deadLetterQueueOf({ deadLetterQueue, name }: Queue): string {
-  if (deadLetterQueue !== undefined) return deadLetterQueue;
+export const deadLetterQueueOf = (queue: Queue): string => queue.deadLetterQueue ?? defaultDeadLetterQueueOf(queue);
+
+export function defaultDeadLetterQueueOf({ name }: Queue): string {
   const characters = [...name];
   if (characters.length + SUFFIX.length <= MAX_NAME_CHARACTERS) return name + SUFFIX;
   const ending = `-${hash("sha256", name).slice(0, 8)}${SUFFIX}`;

@@ -9,7 +9,7 @@ import { type Chore, NEVER } from "../timers.ts";
 import { forgetExpired } from "./catch-up.ts";
 import { groupsOf, isUnused, isWorked, type Membership } from "./group-rules.ts";
 import { nextWorkAt } from "./pending.ts";
-import type { Transaction } from "./transaction.ts";
+import { countCancelled, type Transaction } from "./transaction.ts";
 import type { Transactions } from "./transactions.ts";
 
 const AT_ONCE = 8;
@@ -20,7 +20,7 @@ const NONE_AHEAD = { direct: END, deferred: END };
 /**
  * Counts the messages that expire before a group has finished with them. No store says which message expired, so an
  * audit finds how many the group can no longer account for. That is taken as expiry only as far as the store's own
- * count has risen, so a delete or a purge is never mistaken for it.
+ * count has risen, so a delete or a purge is never mistaken for it. During a purge, the rest is taken as cancelled.
  */
 export class Expiry {
   private readonly recountAt = new LRUCache<string, number>({ max: 10_000 });
@@ -75,13 +75,23 @@ export class Expiry {
     // A few at a time, since the group's workers wait meanwhile.
     for (const some of chunks(partitions, AT_ONCE)) {
       const apply = async (tx: Transaction): Promise<number | undefined> =>
-        (await forgetExpired(tx)) ? countExpired(tx, some) : undefined;
+        (await forgetExpired(tx)) ? countMissing(tx, some) : undefined;
       let expired: number | undefined;
       while (expired === undefined) expired = (await this.transactions.run({ queue, group, weight: 1, apply })).result;
       if (expired === 0 || isUnused(queue, group)) continue;
       this.onExpired?.(expired);
       this.warning.log(queue, { group: group.name, expired });
     }
+  }
+
+  /** Accounts for all that has gone so far, since a purge takes the evidence, and so that what goes next is its doing. */
+  async beforePurge(queue: Queue): Promise<void> {
+    if (queue.consistency === "weak") return;
+    const apply = async ({ ledger }: Transaction): Promise<void> => ledger.record({ isPurging: true });
+    await mapConcurrently(groupsOf(queue), AT_ONCE, async (group) => {
+      await this.audit({ queue, group });
+      await this.transactions.run({ queue, group, weight: 1, apply });
+    });
   }
 
   private async hasWork(queue: Queue, groups: readonly Group[]): Promise<boolean> {
@@ -96,23 +106,40 @@ function isOutOfDate({ ledger }: Transaction, partition: number, { total, expire
   return total > 0 && (accounted === undefined || storeExpired !== expired);
 }
 
-/** Accounts for everything in some partitions as it now stands. Returns how many messages went missing by expiry. */
-export async function rebalance(tx: Transaction, partitions: readonly number[]): Promise<number> {
-  const { ledger, logs, queue, rules, now } = tx;
-  const counts = await mapConcurrently(partitions, AT_ONCE, async (partition) => {
-    const { direct, deferred, accounted, storeExpired = 0 } = ledger.progressIn(partition);
-    const { total, ahead, expired } = await logs.audit(queue, partition, { direct, deferred }, now);
-    if (accounted === total - ahead && storeExpired === expired) return 0;
-    ledger.recordAudit(partition, { accounted: total - ahead, storeExpired: expired });
-    // With no earlier audit, it is only known of a group that deletes what it finishes that the rest was unfinished.
-    const missing = total - ahead - (accounted ?? (rules.consumes ? 0 : total));
-    return Math.max(0, Math.min(missing, expired - storeExpired));
-  });
-  return sumOf(counts, (count) => count);
+/** Messages that went before a group had finished with them. */
+interface Missing {
+  expired: number;
+  removed: number;
 }
 
-async function countExpired(tx: Transaction, partitions: readonly number[]): Promise<number> {
-  const expired = await rebalance(tx, partitions);
-  if (expired > 0) tx.ledger.record({ expired: (tx.ledger.figures.expired ?? 0) + expired });
+/** Accounts for everything in some partitions as it now stands. Returns what was not accounted for until now. */
+export async function rebalance(tx: Transaction, partitions: readonly number[]): Promise<Missing> {
+  const { ledger, logs, queue, rules, now } = tx;
+  const counts = await mapConcurrently(partitions, AT_ONCE, async (partition): Promise<Missing> => {
+    const { direct, deferred, accounted, storeExpired = 0 } = ledger.progressIn(partition);
+    const { total, ahead, expired } = await logs.audit(queue, partition, { direct, deferred }, now);
+    if (accounted === total - ahead && storeExpired === expired) return { expired: 0, removed: 0 };
+    ledger.recordAudit(partition, { accounted: total - ahead, storeExpired: expired });
+    // With no earlier audit, it is only known of a group that deletes what it finishes that the rest was unfinished.
+    const missing = Math.max(0, total - ahead - (accounted ?? (rules.consumes ? 0 : total)));
+    const byExpiry = Math.max(0, Math.min(missing, expired - storeExpired));
+    return { expired: byExpiry, removed: missing - byExpiry };
+  });
+  return { expired: sumOf(counts, ({ expired }) => expired), removed: sumOf(counts, ({ removed }) => removed) };
+}
+
+/** Returns how many had expired. */
+async function countMissing(tx: Transaction, partitions: readonly number[]): Promise<number> {
+  const { ledger } = tx;
+  const { expired, removed } = await rebalance(tx, partitions);
+  if (expired > 0) ledger.record({ expired: (ledger.figures.expired ?? 0) + expired });
+  if (ledger.figures.isPurging) countCancelled(tx, removed);
   return expired;
+}
+
+/** Counts the messages that a purge took before the group had come to them. */
+export async function endPurge(tx: Transaction, partitions: readonly number[]): Promise<void> {
+  const { expired, removed } = await rebalance(tx, partitions);
+  countCancelled(tx, expired + removed);
+  tx.ledger.record({ isPurging: undefined });
 }

@@ -3,17 +3,16 @@ import type { MessageRef } from "../../model/message.ts";
 import type { Group, Queue } from "../../model/records.ts";
 import { mapConcurrently, oneTo, sumOf } from "../../support/collections.ts";
 import type { Context } from "../context.ts";
-import { sizeOfQueue } from "../post/capacity.ts";
 import type { Queues } from "../queues.ts";
 import { worstPageBytes } from "../read/pages.ts";
 import { accountFor } from "../tenants/accounts.ts";
-import { deadLetterQueueOf } from "./dead-letters.ts";
 import type { Expiry } from "./expiry.ts";
 import type { Membership } from "./group-rules.ts";
 import { groupsOf } from "./group-rules.ts";
 import { indexDeferred } from "./indexing.ts";
 import type { Lapses } from "./lapses.ts";
 import { type Entry, formatReservation, isHeld, keyOf, refOf } from "./ledger/entry.ts";
+import { LetterCounts } from "./letter-counts.ts";
 import type { Transaction } from "./transaction.ts";
 import type { Transactions } from "./transactions.ts";
 
@@ -45,7 +44,7 @@ export interface PartitionStats {
 }
 
 export interface QueueStats extends PartitionStats {
-  /** The size of its dead-letter queue. */
+  /** Its letters in its dead-letter queue. */
   dead: number;
   partitions: PartitionStats[];
   groups: GroupStats[];
@@ -60,13 +59,17 @@ export interface ListedReservation extends MessageRef {
 
 /** Looks at queues and groups without taking anything from them. */
 export class Inspection {
+  private readonly letterCounts: LetterCounts;
+
   constructor(
     private readonly context: Context,
-    private readonly queues: Queues,
+    queues: Queues,
     private readonly transactions: Transactions,
     private readonly lapses: Lapses,
     private readonly expiry: Expiry,
-  ) {}
+  ) {
+    this.letterCounts = new LetterCounts(context, queues);
+  }
 
   async queueStats(queue: Queue): Promise<QueueStats> {
     await this.expiry.count(queue, groupsOf(queue));
@@ -77,18 +80,13 @@ export class Inspection {
     );
     const ages = partitions.flatMap((partition) => partition.oldestAgeMs ?? []);
     return {
-      dead: await this.deadCount(queue),
+      dead: await this.letterCounts.of(queue),
       size: sumOf(partitions, (partition) => partition.size),
       total: sumOf(partitions, (partition) => partition.total),
       oldestAgeMs: ages.length > 0 ? Math.max(...ages) : undefined,
       partitions,
       groups,
     };
-  }
-
-  private async deadCount(queue: Queue): Promise<number> {
-    const holder = await this.queues.find(queue.application, deadLetterQueueOf(queue));
-    return holder?.holdsDeadLetters ? sizeOfQueue(this.context, holder) : 0;
   }
 
   async groupStats(membership: Membership): Promise<GroupStats> {

@@ -7,7 +7,7 @@ import type { Context } from "../context.ts";
 import { QueueWarning } from "../log-warnings.ts";
 import { topics } from "../signals.ts";
 import { checkAgainstLog, forgetThrough, passTime } from "./catch-up.ts";
-import { rebalance } from "./expiry.ts";
+import { endPurge } from "./expiry.ts";
 import { groupsOf, isWorked } from "./group-rules.ts";
 import { type Indexed, indexDeferred } from "./indexing.ts";
 import { type Entry, keyOf } from "./ledger/entry.ts";
@@ -85,7 +85,7 @@ export class LedgerSync {
       for (const [partition, head] of heads) {
         while (!(await forgetThrough(tx, partition, head))) if (isFull(tx.ledger)) return false;
       }
-      if (queue.consistency !== "weak") await rebalance(tx, [...heads.keys()]);
+      if (queue.consistency !== "weak") await endPurge(tx, [...heads.keys()]);
       return true;
     });
     this.context.signals.notify(topics.work(queue));

@@ -48,7 +48,7 @@ test("dead jobs are counted, and retried by the ids that are listed", async () =
     pigeonhole(["stats", queue.name]),
     jobs("list", queue.name, "--state", "dead"),
   ]);
-  expect(stats.stdout).toContain("Its dead-letter queue holds 2 messages.");
+  expect(stats.stdout).toContain("It has 2 dead letters.");
   await jobs("retry", queue.name, listed.stdout.match(/^(\S+) +1 +\S+Z +b +Bad$/m)?.[1] ?? "none");
   expect(await queue.reserve({ count: 2 })).toMatchObject([{ body: "b" }]);
 });

@@ -83,6 +83,34 @@ describe.each(stores)("$name", (store) => {
     }
   });
 
+  test("a shared dead-letter queue counts for each queue only its own letters, and is read only once it has changed", async () => {
+    const { api, tap } = suite;
+    const settings = { dead_letter_queue: "shared" };
+    const queues = await Promise.all([["a", "b"], ["c"], []].map((bodies) => queueWith(api, bodies, settings)));
+    const giveUp = async (queue: string) =>
+      api.settle(queue, "release", await api.reserve(queue, { n: 9 }), { dead: true });
+    const counts = () => Promise.all(queues.map(async (queue) => (await api.stats(queue)).dead));
+    await Promise.all(queues.slice(0, 2).map(giveUp));
+    await api.post("shared", "no letter");
+    expect(await counts()).toEqual([2, 1, 0]);
+    const holderId = await suite.idOf("shared");
+    const calls = await tap.during(counts);
+    expect(calls.filter(({ method, queueId }) => method === "logs.read" && queueId === holderId)).toEqual([]);
+
+    await api.ok("POST", `${queues[1]}/redrive`);
+    await api.post(queues[2], "d");
+    await giveUp(queues[2]);
+    expect(await counts()).toEqual([2, 0, 1]);
+  });
+
+  test("what lies too deep in a shared dead-letter queue to be read counts for every queue", async () => {
+    const { api } = suite;
+    await queueWith(api, numbered(5002), { queue_name: "deep" });
+    const queue = await queueWith(api, ["a"], { dead_letter_queue: "deep" });
+    await api.settle(queue, "release", await api.reserve(queue), { dead: true });
+    expect(await api.stats(queue)).toMatchObject({ dead: 3 });
+  });
+
   test.each(["strong", "weak"])("they follow a delete of a delayed message in a %s queue", async (consistency) => {
     const { api } = suite;
     const queue = await api.createQueue({ consistency });

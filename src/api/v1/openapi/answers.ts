@@ -271,7 +271,7 @@ const progress = {
   total_lapsed: count,
   total_expired: count.describe("Messages that expired before the group finished them"),
   total_debounced: count.describe("Messages that a later one with the same `debounce_key` replaced"),
-  total_cancelled: count.describe("Messages that were deleted by id before the group finished them"),
+  total_cancelled: count.describe("Messages that were deleted or purged before the group finished them"),
 };
 const contents = {
   size: count,
@@ -282,7 +282,7 @@ const contents = {
 export const stats = success("Stats", {
   ...contents,
   ...progress,
-  dead: count.describe("The messages in its dead-letter queue"),
+  dead: count.describe("Its letters in its dead-letter queue"),
   partitions: z.array(z.object({ partition: positive, ...contents, ...backlog })),
   groups: z.array(z.object({ name: z.string(), ...progress })),
 });

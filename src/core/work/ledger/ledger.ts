@@ -24,6 +24,7 @@ type Figures = Pick<
   | "movesPutOffUntil"
   | "hasOwnLimits"
   | "isRewound"
+  | "isPurging"
   | "hasKeys"
   | "lastPartition"
   | "rate"

@@ -46,6 +46,8 @@ export interface Root extends TreeRoots {
   withdrawn?: Record<string, number> | undefined;
   /** The cursors were put back, and the deferred lanes have not all been indexed since. */
   isRewound?: boolean | undefined;
+  /** A purge has begun, so the messages that an audit finds missing were cancelled. */
+  isPurging?: boolean | undefined;
   /** Whether the queue has ever been sent a message with a key. */
   hasKeys?: boolean | undefined;
   lastTurn?: number | undefined;
