@@ -1,7 +1,7 @@
 // The calls that ask how jobs stand, and those that make them run sooner or again.
 
 import { type Endpoint, MAX_IDS_IN_BODY } from "./endpoint.ts";
-import { hasCode } from "./errors.ts";
+import { hasCode, PigeonholeError } from "./errors.ts";
 import { type MessageRef, messageAddress } from "./message.ts";
 import {
   decodeListed,
@@ -38,6 +38,11 @@ export interface Redriven {
   skipped: number;
 }
 
+const NO_STATUS = "has no status here. It expired, or it ended and keepResultSeconds was not given or has passed";
+
+const isUnknownJob = (error: unknown): error is PigeonholeError =>
+  hasCode(error, "not_found") && "InvalidMessageID" in error.faults;
+
 async function fetchStatus<Result>(
   queue: Endpoint,
   job: MessageRef,
@@ -55,7 +60,7 @@ export async function statusOf<Result>(
   try {
     return await fetchStatus(queue, job, options);
   } catch (error) {
-    if (hasCode(error, "not_found") && "InvalidMessageID" in error.faults) return undefined;
+    if (isUnknownJob(error)) return undefined;
     throw error;
   }
 }
@@ -65,9 +70,13 @@ export async function resultOf<Result>(
   job: MessageRef,
   { group, signal }: ResultOptions,
 ): Promise<Result> {
+  const explain = (error: unknown): never => {
+    if (!isUnknownJob(error)) throw error;
+    throw new PigeonholeError(error.code, `Job ${messageAddress(job)} ${NO_STATUS}`, { ...error });
+  };
   // The first look does not wait, so that a job which keeps nothing is refused at once.
   for (let waitSeconds = 0; ; waitSeconds = RESULT_WAIT_SECONDS) {
-    const status = await fetchStatus<Result>(queue, job, { group, waitSeconds, signal });
+    const status = await fetchStatus<Result>(queue, job, { group, waitSeconds, signal }).catch(explain);
     if (status.state === "done") return status.result as Result;
     if (status.state === "dead" || status.state === "cancelled") throw new JobFailedError(status);
     if (status.keepResultSeconds === undefined) {

@@ -216,6 +216,10 @@ export function encodeEntry(body: Body, options: MessageOptions, trace?: TraceCo
 
 /** A message's place in a path. Anything but an id there would name another call, such as the purge. */
 export function messageAddress(message: MessageRef): string {
+  if (typeof message !== "string" && typeof message?.id !== "string") {
+    const given = message instanceof Promise ? "a promise: await it first" : message === null ? "null" : typeof message;
+    throw new TypeError(`Give a message, a job or an id, and not ${given}`);
+  }
   const address = typeof message === "string" ? message : `${message.partition}:${message.id}`;
   if (!/^(\d+:)?[\da-f-]{32,36}$/i.test(address)) throw new TypeError(`${JSON.stringify(address)} is not a message id`);
   return address;

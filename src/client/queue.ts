@@ -214,7 +214,7 @@ export class Queue {
 
   /** One page of the jobs that are in a state, by partition and then by age. */
   async jobs(options: JobListOptions): Promise<JobPage> {
-    return listJobs(this.#endpoint, this.#warnings.sendable("jobs", options));
+    return listJobs(this.#endpoint, this.#warnings.sendable("jobs", options ?? {}));
   }
 
   /** Reads one page, partition by partition. Reading takes nothing away from other readers or from workers. */

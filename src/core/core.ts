@@ -138,7 +138,7 @@ export function createCore(options: CoreOptions): Core {
     deadLetters,
     redrive: new Redrive(context, queues, reading, posts, edits, transactions),
     inspection,
-    statuses: new Statuses(context, transactions, groups),
+    statuses: new Statuses(context, transactions, groups, ledgerSync),
     workListing: new WorkListing(context, queues, transactions),
     notifier,
     monitoring: new Monitoring(context, queues, inspection, transactions),

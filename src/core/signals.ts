@@ -24,7 +24,9 @@ export const topics = {
   messages: (queue: Pick<Queue, "id">): string => MESSAGES + queue.id,
   /** Something other than a post may have given waiting workers work. */
   work: (queue: Pick<Queue, "id">): string => `work:${queue.id}`,
-  /** The status of the job with this ledger key may have changed. */
+  /** This server changed the status of the job with this ledger key. */
+  job: (queue: Pick<Queue, "id">, key: string): string => `job:${queue.id}:${key}`,
+  /** Another server changed that of this job, or of one that shares its topic. */
   status: (queue: Pick<Queue, "id">, key: string): string => `status:${queue.id}:${crc32(key) % STATUS_TOPICS}`,
 };
 
@@ -79,8 +81,9 @@ export class Signals {
     this.store.feed.listen((news) => this.deliver(news));
   }
 
-  notify(topic: string): void {
-    this.store.feed.publish(topic);
+  /** The feed may be given a broader topic, where there are too many for it to carry each. */
+  notify(topic: string, published = topic): void {
+    this.store.feed.publish(published);
     this.deliver([topic]);
   }
 

@@ -1,4 +1,4 @@
-import { DEFAULT_GROUP } from "../../core/work/group-rules.ts";
+import { DEFAULT_GROUP, isWorkedOnlyByOthers } from "../../core/work/group-rules.ts";
 import type { Listed } from "../../core/work/listing.ts";
 import { hasEnded, type Status } from "../../core/work/status.ts";
 import { sendJsonList, writeAll } from "../../http/answers.ts";
@@ -42,8 +42,12 @@ export async function showStatus(ctx: RouteContext): Promise<void> {
   const { groups, statuses } = ctx.core;
   const { grant } = ctx.state;
   const ref = refInPath(ctx);
-  const { group = DEFAULT_GROUP.name, wait = 0 } = queryOf(ctx, statusQuery);
+  const { group: named, wait = 0 } = queryOf(ctx, statusQuery);
+  const group = named ?? DEFAULT_GROUP.name;
   let status = await statuses.get(await groups.get(grant.queue, group), ref);
+  if (named === undefined && !hasEnded(status) && isWorkedOnlyByOthers(grant.queue)) {
+    warn(ctx, "No worker has used the default group, which this status is of. To ask about another, name it in group");
+  }
   ctx.vary("Accept");
   if (ctx.accepts("application/json", "text/event-stream") === "text/event-stream") {
     if (wait > 0) warn(ctx, "wait had no effect, because a stream goes on until the job has ended");

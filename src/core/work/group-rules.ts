@@ -33,6 +33,10 @@ export interface Membership {
 export const PUSH_GROUP_PREFIX = "push/";
 export const isPushGroup = (group: Group): boolean => group.name.startsWith(PUSH_GROUP_PREFIX);
 
+/** Whether a queue's workers are all in groups other than the default one. */
+export const isWorkedOnlyByOthers = (queue: Queue): boolean =>
+  isUnused(queue, groupsOf(queue)[0] ?? DEFAULT_GROUP) && !queue.groups.every(isPushGroup);
+
 /** Push has its own record of deliveries, so its groups keep no outcomes. */
 export const keepSecondsIn = (group: Group, attributes: Attributes | undefined): number | undefined =>
   isPushGroup(group) ? undefined : keptSecondsOf(attributes);

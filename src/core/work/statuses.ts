@@ -7,7 +7,9 @@ import { NEVER } from "../timers.ts";
 import { Wait } from "../waiting.ts";
 import { keepSecondsIn, type Membership } from "./group-rules.ts";
 import { type Groups, refuseWeakQueue } from "./groups.ts";
-import { keyOf, nextChangeOf, readyEntry } from "./ledger/entry.ts";
+import { type Entry, keyOf, nextChangeOf, readyEntry } from "./ledger/entry.ts";
+import type { Outcome } from "./ledger/outcomes.ts";
+import type { LedgerSync } from "./ledger-sync.ts";
 import { hasEnded, type Status, statusOfEntry, statusOfOutcome } from "./status.ts";
 import type { Transaction } from "./transaction.ts";
 import type { Transactions } from "./transactions.ts";
@@ -23,12 +25,13 @@ interface Sighting {
   changesAt: number;
 }
 
-/** Tells how one message stands in a group. It changes nothing, so any reader may ask. */
+/** Tells how one message stands in a group. At most it completes a delete, so any reader may ask. */
 export class Statuses {
   constructor(
     private readonly context: Context,
     private readonly transactions: Transactions,
     private readonly groups: Groups,
+    private readonly ledgerSync: LedgerSync,
   ) {}
 
   /**
@@ -42,14 +45,18 @@ export class Statuses {
     seconds: number,
     signal: AbortSignal,
   ): AsyncGenerator<Status, undefined> {
-    const wait = new Wait(this.context, grant, signal, seconds, [topics.status(grant.queue, keyOf(ref))]);
+    const { clock } = this.context;
+    const news = [topics.job(grant.queue, keyOf(ref)), topics.status(grant.queue, keyOf(ref))];
+    const wait = new Wait(this.context, grant, signal, seconds, news);
+    let pollAt = NEVER;
     try {
       do {
         await wait.renew();
-        const { status, changesAt } = await this.look(await this.groups.get(wait.grant.queue, groupName), ref);
+        const membership = await this.groups.get(wait.grant.queue, groupName);
+        const { status, changesAt } = await this.look(membership, ref, clock.now() >= pollAt);
         yield status;
         if (hasEnded(status) || wait.isOver) return;
-        const pollAt = this.context.clock.now() + (status.keepSeconds ? SAFETY_NET_MS : POLL_MS);
+        pollAt = clock.now() + (status.keepSeconds ? SAFETY_NET_MS : POLL_MS);
         await wait.pause(Math.min(changesAt, pollAt));
       } while (!signal.aborted);
     } finally {
@@ -58,44 +65,60 @@ export class Statuses {
   }
 
   async get(membership: Membership, ref: MessageRef): Promise<Status> {
-    return (await this.look(membership, ref)).status;
+    return (await this.look(membership, ref, true)).status;
   }
 
-  private async look(membership: Membership, ref: MessageRef): Promise<Sighting> {
-    refuseWeakQueue(membership.queue);
-    if (ref.partition > membership.queue.partitions) throw fail.unknownStatus();
-    const view = () => this.transactions.view({ ...membership, apply: (tx) => sight(tx, ref) });
-    let sighting = await view();
+  /** A hint is of a change to the ledger, which then tells enough. `verifies` fetches the message, in case of a lost delete. */
+  private async look(membership: Membership, ref: MessageRef, verifies: boolean): Promise<Sighting> {
+    const { queue } = membership;
+    refuseWeakQueue(queue);
+    if (ref.partition > queue.partitions) throw fail.unknownStatus();
+    const view = (apply: (tx: Transaction) => Promise<Sighting | undefined>) =>
+      this.transactions.view({ ...membership, apply });
+    const sighting = await view(async (tx) => (!verifies && (await inLedger(tx, ref))) || sight(tx, ref));
+    if (sighting) return sighting;
+
     // The message may have been finished between the reads of the ledger and of the log, or else it was deleted.
-    if (sighting === undefined || sighting.status.state === "cancelled") sighting = await view();
-    if (!sighting) throw fail.unknownStatus();
-    return sighting;
+    // Its worker can still ack it until a commit has cancelled it, so no one is told of that sooner.
+    const again = () => view((tx) => inLedger(tx, ref));
+    let latest = await again();
+    if (latest && !hasEnded(latest.status)) {
+      await this.ledgerSync.afterEdit(queue, [ref]);
+      latest = await again();
+    }
+    if (!latest) throw fail.unknownStatus();
+    return latest;
   }
 }
 
+const ended = (outcome: Outcome): Sighting => ({ status: statusOfOutcome(outcome), changesAt: NEVER });
+
+function unfinished(entry: Entry, now: number): Sighting {
+  const changesAt = nextChangeOf(entry);
+  return { status: statusOfEntry(entry, now), changesAt: changesAt > now ? changesAt : entry.expiresAt };
+}
+
+/** What the ledger alone can tell. */
+async function inLedger({ ledger, now }: Transaction, ref: MessageRef): Promise<Sighting | undefined> {
+  const entry = await ledger.get(keyOf(ref));
+  if (entry) return entry.expiresAt > now ? unfinished(entry, now) : undefined;
+  const outcome = await ledger.outcomes.get(keyOf(ref), now);
+  return outcome && ended(outcome);
+}
+
+/** The same with the log, which knows whether the message is still stored, and has those that the group has not seen. */
 async function sight({ ledger, logs, queue, group, now }: Transaction, ref: MessageRef): Promise<Sighting | undefined> {
-  const key = keyOf(ref);
-  const entry = await ledger.get(key);
-  const outcome = await ledger.outcomes.get(key, now);
-  const ended = outcome && { status: statusOfOutcome(outcome), changesAt: NEVER };
-  if (ended && !entry) return ended;
+  const entry = await ledger.get(keyOf(ref));
+  const outcome = entry ? undefined : await ledger.outcomes.get(keyOf(ref), now);
+  if (outcome) return ended(outcome);
 
   const [message] = await logs.get(queue, ref.partition, [ref.id]);
-  if (!message) {
-    // A delete reaches the ledger after the log.
-    if (ended || !entry?.keepSeconds || entry.expiresAt <= now) return ended;
-    return { status: { ...statusOfEntry(entry, now), state: "cancelled", nextTryAt: undefined }, changesAt: NEVER };
-  }
+  if (!message) return undefined;
+  if (entry) return unfinished({ ...entry, expiresAt: message.expiresAt }, now);
   const handling = message.handling();
   const { availableAt = 0, onlyGroup = group.id } = handling ?? {};
-  const isUnseen =
-    onlyGroup === group.id && ref.id > ledger.progressIn(ref.partition)[laneOf({ attributes: handling })];
-  if (!entry && !isUnseen) return undefined;
-  const current = entry ?? {
-    ...readyEntry(message, undefined, keepSecondsIn(group, handling)),
-    state: "delayed" as const,
-    until: availableAt,
-  };
-  const changesAt = nextChangeOf({ ...current, expiresAt: message.expiresAt });
-  return { status: statusOfEntry(current, now), changesAt: changesAt > now ? changesAt : message.expiresAt };
+  const cursor = ledger.progressIn(ref.partition)[laneOf({ attributes: handling })];
+  if (onlyGroup !== group.id || ref.id <= cursor) return undefined;
+  const unseen = readyEntry(message, undefined, keepSecondsIn(group, handling));
+  return unfinished({ ...unseen, state: "delayed", until: availableAt }, now);
 }

@@ -114,7 +114,8 @@ export async function cancel(tx: Transaction, entry: Entry): Promise<void> {
   // A job that ended during an export is imported with both its entry and its outcome.
   if (entry.keepSeconds && (await tx.ledger.outcomes.get(entry.key, tx.now))) return tx.ledger.delete(entry.key);
   countCancelled(tx, 1);
-  return end(tx, entry, "cancelled");
+  // One that was on its way to the dead-letter queue has already been shown as dead.
+  return end(tx, entry, entry.state === "dying" ? "dead" : "cancelled");
 }
 
 /** Drops an entry whose message is gone. If it expired, the next audit counts it. */

@@ -156,7 +156,7 @@ export class Transactions {
       this.recentPages.keep({ queue: latest, group: latestGroup }, change, ledger.parsed);
       if (mayDie) timers.wake(latest, ledger.nextLapse);
       if (ledger.keys.hasOffered) this.notifier.workFreed({ queue: latest, group: latestGroup });
-      for (const key of ledger.followed) signals.notify(topics.status(latest, key));
+      for (const key of ledger.followed) signals.notify(topics.job(latest, key), topics.status(latest, key));
     }
     const { nextChange } = ledger;
     return applied.map(({ removes, ...outcome }) => ({

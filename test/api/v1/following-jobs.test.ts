@@ -1,4 +1,5 @@
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
+import { topics } from "../../../src/core/signals.ts";
 import { statusOf, WAIT } from "../../core/work/fixture.ts";
 import { Listener } from "../../helpers/listener.ts";
 import { serverForTest } from "../../helpers/server.ts";
@@ -46,6 +47,23 @@ describe.each(stores)("$name", (store) => {
     const headers = { accept: "text/event-stream", "last-event-id": listener.lastEventId };
     expect((await api.call("GET", path, { headers })).status).toBe(204);
     expect(await (await Listener.at(api, path, "reserved")).take()).toMatchObject([{ state: "done" }]);
+  });
+
+  test("a change wakes no one here who follows another job, and has no message fetched again", async () => {
+    const { api, queue, path } = await jobOf(KEPT);
+    const [{ reservation_id: id }] = await api.reserve(queue);
+    const queueId = await suite.idOf(queue);
+    const listener = await Listener.at(api, path);
+    const shared = suite.server.core.signals.watch([topics.status({ id: queueId }, id.split("-")[1])]);
+    const fire = vi.spyOn(shared, "fire");
+    const calls = await suite.tap.during(async () => {
+      await api.ok("POST", `${queue}/touch`, { json: { reservation_ids: [id], progress: { [id]: 1 } } });
+      expect(await listener.take(2)).toMatchObject([{ progress: null }, { progress: 1 }]);
+    });
+    listener.close();
+    shared.close();
+    expect(fire).not.toHaveBeenCalled();
+    expect(calls.filter((call) => call.queueId === queueId && call.method === "logs.get")).toEqual([]);
   });
 
   test("a stream follows the clock with no one calling", async () => {

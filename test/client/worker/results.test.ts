@@ -71,6 +71,15 @@ describe.each(stores)("$name", (store) => {
     ]);
     expect(worker.stats()).toMatchObject({ succeeded: 3, dead: 3, retried: 0 });
     expect(await queue.status(unkept)).toBeUndefined();
+    const unknown = { code: "not_found", status: 404, message: expect.stringContaining("keepResultSeconds") };
+    await expect(queue.result(unkept)).rejects.toMatchObject(unknown);
+  });
+
+  test("what is no job is refused by name", async () => {
+    const queue = await server.queue();
+    await expect(queue.result(Promise.resolve() as never)).rejects.toThrow("a promise: await it first");
+    await expect(queue.cancel(undefined as never)).rejects.toThrow("Give a message, a job or an id, and not undefined");
+    await expect(queue.jobs(undefined as never)).rejects.toThrow("state: Required");
   });
 
   test("many large results are acknowledged in requests that a server takes", async () => {

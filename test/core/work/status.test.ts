@@ -123,6 +123,38 @@ describe.each(stores)("$name", (store) => {
     expect(await api.stats(queue)).toMatchObject({ ready: 0, reserved: 0, delayed: 0, total_cancelled: 4 });
   });
 
+  test("a job is shown as cancelled only once its worker can no longer finish it", async () => {
+    const { api, queue, key, status } = await jobOf(KEPT);
+    const held = await api.reserve(queue);
+    const queueId = await suite.idOf(queue);
+    void suite.tap.cutOffAt((call) => call.queueId === queueId && call.method === "ledgers.commit");
+    await api.ok("DELETE", `${queue}/${key}`);
+    suite.tap.reconnect();
+
+    const cancelled = { state: "cancelled", ended_at: clock.now() / 1000 };
+    expect(await status()).toMatchObject(cancelled);
+    expect(await api.settle(queue, "ack", held)).toHaveLength(1);
+    expect(await status()).toMatchObject(cancelled);
+    expect(await api.stats(queue)).toMatchObject({ total_acked: 0, total_cancelled: 1 });
+  });
+
+  test("a dead job stays dead if it is deleted while it waits for room in the dead-letter queue", async () => {
+    const full = await queueWith(suite.api, ["in the way"], { max_size: 1 });
+    const { api, queue, key, status } = await jobOf(KEPT, { dead_letter_queue: full });
+    await api.settle(queue, "release", await api.reserve(queue), { dead: true });
+    expect(await status()).toMatchObject({ state: "dead" });
+    await api.ok("DELETE", `${queue}/${key}`);
+    expect(await status()).toMatchObject({ state: "dead" });
+  });
+
+  test("leaving out the group draws a warning if only other groups have workers", async () => {
+    const { api, queue, status } = await jobOf(KEPT);
+    expect(await status()).not.toHaveProperty("warnings");
+    await api.reserve(queue, { group: "mailers" });
+    expect((await status()).warnings).toEqual([expect.stringContaining("name it in group")]);
+    expect(await status("group=mailers")).not.toHaveProperty("warnings");
+  });
+
   test("a reservation that only lapsed is not gone", async () => {
     const { api, queue } = await jobOf(KEPT);
     const reservation_ids = [(await api.reserve(queue, { timeout: 1 }))[0].reservation_id];
