@@ -1,4 +1,13 @@
-import { context, createTraceState, propagation, type Span, SpanKind, SpanStatusCode, trace } from "@opentelemetry/api";
+import {
+  context,
+  createContextKey,
+  createTraceState,
+  propagation,
+  type Span,
+  SpanKind,
+  SpanStatusCode,
+  trace,
+} from "@opentelemetry/api";
 import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from "@opentelemetry/sdk-trace-node";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { RetryLaterError } from "../../src/client/index.ts";
@@ -111,6 +120,26 @@ describe.each(stores)("$name", (store) => {
     const { spans } = startSdk();
     await inSpan("start", () => new TestWorker(queue).handleMessages(() => {}).processAll());
     expect(spans("process")).toMatchObject([{ parentSpanContext: undefined }]);
+  });
+
+  test("a handler that reports progress passes its context to no later job, nor to the worker's requests", async () => {
+    const { name } = await server.queue();
+    await server
+      .client()
+      .queue(name)
+      .postBatch([{ body: "a" }, { body: "b" }, { body: "c" }]);
+    startSdk();
+    const tenant = createContextKey("tenant");
+    const seen = new Set<unknown>();
+    const look = () => seen.add(context.active().getValue(tenant));
+    const client = server.client({ fetch: (url, init) => look() && fetch(url, init) });
+    const worker = new TestWorker(client.queue(name), { concurrency: 1 }).handleMessages(async ({ body }, job) => {
+      look();
+      await client.queue(name).info();
+      context.with(context.active().setValue(tenant, body), () => job.progress(1));
+    });
+    expect(await worker.processAll()).toBe(3);
+    expect([...seen]).toEqual([undefined]);
   });
 
   test("a schedule that is put in two traces does not change", async () => {

@@ -61,6 +61,7 @@ export class Driver {
   /** Kept apart from the events, so that a handler which reports in a tight loop piles nothing up. */
   readonly #progress = new Map<Lease, Event>();
   #state: "asleep" | "due" | "ended" = "asleep";
+  #resume: () => void = () => {};
   #alarm: { at: number; cancel(): void } | undefined;
   #jobsStarted = 0;
   #finish: (failure: FailedTry | undefined) => void = () => {};
@@ -91,6 +92,7 @@ export class Driver {
     this.finished = new Promise((resolve, reject) => {
       this.#finish = (failure) => (failure ? reject(failure.error) : resolve(this.#jobsStarted));
     });
+    void this.#sleep();
     this.#wake();
   }
 
@@ -110,11 +112,22 @@ export class Driver {
     this.#wake();
   }
 
-  /** Waits a turn: jobs that end together then share requests, and jobs that never yield cannot stop heartbeats. */
   #wake(): void {
     if (this.#state !== "asleep") return;
     this.#state = "due";
-    void nextTurn().then(() => this.#step());
+    this.#resume();
+  }
+
+  /**
+   * Takes the next step once woken. That step has this call's async context and not the waker's, so a handler that
+   * reports progress does not pass its trace, or anything else in an `AsyncLocalStorage`, to later jobs.
+   */
+  async #sleep(): Promise<void> {
+    this.#state = "asleep";
+    await new Promise<void>((resolve) => (this.#resume = resolve));
+    // Jobs that end together then share requests, and jobs that never yield cannot stop heartbeats.
+    await nextTurn();
+    this.#step();
   }
 
   #step(): void {
@@ -122,7 +135,7 @@ export class Driver {
     const events = this.#progress.size > 0 ? [...this.#progress.values(), ...this.#events] : this.#events;
     if (this.#progress.size > 0) this.#progress.clear();
     this.#events = [];
-    this.#state = "asleep";
+    void this.#sleep();
     const { now, commands, wakeAt } = this.#consumer.step(events, monotonicSeconds(), this.#neighbours);
     this.#roster.update(this.#consumer);
     this.#wakeBy(wakeAt);
