@@ -78,3 +78,19 @@ tests:
         exp_alerts:
           - exp_labels: { job: pigeonhole-shop, severity: critical }
             exp_annotations: { summary: "No server answers pigeonhole-shop, so its queues are not watched" }
+
+  - name: a queue alerts once no server has its figures
+    interval: 1m
+    input_series:
+      - series: 'pigeonhole_queue_scrape_failed{application="shop", queue="jobs", instance="a"}'
+        values: 1+0x11
+      - series: 'pigeonhole_queue_scrape_failed{application="shop", queue="jobs", instance="b"}'
+        values: 0+0x5 1+0x5
+    alert_rule_test:
+      - alertname: PigeonholeQueueHasNoFigures
+        eval_time: 10m
+      - alertname: PigeonholeQueueHasNoFigures
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { application: shop, queue: jobs, severity: critical }
+            exp_annotations: { summary: "The store does not give the figures of jobs in time, so it is not watched" }

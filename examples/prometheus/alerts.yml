@@ -1,5 +1,5 @@
 # Alerts on the figures of GET /metrics/v1/{app}.
-# Every server gives the same figures, so each rule takes the greatest and alerts once.
+# Every server gives the same figures, so each rule combines them and alerts once.
 groups:
   - name: pigeonhole
     rules:
@@ -36,6 +36,15 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.application }} has more queues than one scrape takes"
+
+      # No other rule can fire for such a queue. One server that has its figures is enough.
+      - alert: PigeonholeQueueHasNoFigures
+        expr: min by (application, queue) (pigeonhole_queue_scrape_failed) == 1
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The store does not give the figures of {{ $labels.queue }} in time, so it is not watched"
 
       - alert: PigeonholeScrapeFails
         expr: max by (job) (up{job=~"pigeonhole.*"}) == 0

@@ -4,7 +4,8 @@ scrape_configs:
   - job_name: pigeonhole-demo
     metrics_path: /metrics/v1/demo
     scrape_interval: 1m
-    scrape_timeout: 30s
+    # As long as the server's own --request-timeout-seconds.
+    scrape_timeout: 25s
     # The file holds a key from: pigeonhole keys create demo --rights read
     authorization:
       credentials_file: demo.key

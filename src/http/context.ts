@@ -26,6 +26,8 @@ export interface State {
   requestId: string;
   /** How the request's dialect words a failure. */
   renderFailure(faults: Readonly<Record<string, string>>): object;
+  /** How long the handler has before the server answers for it. */
+  timeoutSeconds: number;
   /** Set by a handler that was asked to wait, which puts off its deadline. Infinity does away with it. */
   waitSeconds?: number;
   /** What had no effect, by subject, for a dialect that tells of it. Undefined until there is something to tell. */

@@ -9,6 +9,7 @@ import { logFailure } from "./failures.ts";
 export function keepDeadline(seconds: number): AppMiddleware {
   return async (ctx, next) => {
     const { req } = ctx;
+    ctx.state.timeoutSeconds = seconds;
     // A body that has already arrived is taken whole, with no listener.
     const isUploading = (): boolean => req.listenerCount("data") > 0;
     const expire = (): void => {

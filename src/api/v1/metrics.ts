@@ -16,6 +16,11 @@ import { seconds } from "./present.ts";
 import { metricsQuery } from "./schemas.ts";
 
 const TRUNCATED = `Some queues were left out. A scrape takes ${MAX_SCRAPED_QUEUES}, with ${MAX_SCRAPED_PARTITIONS} partitions over all their groups. Divide them by prefix`;
+const FAILED =
+  "Some queues have no figures, because the store failed or the time ran out. pigeonhole_queue_scrape_failed names them";
+
+/** The rest of a scrape's time is for sending the answer. */
+const READING_SHARE = 0.8;
 
 /** By name. One that ends in `_total` is a counter. */
 type Metrics<Figures> = Record<string, [help: string, read: (figures: Figures) => number | undefined]>;
@@ -63,9 +68,14 @@ function* family<Item>(
   }
 }
 
-function* linesOf(application: string, { queues, isTruncated }: Scrape): Generator<string> {
+function* linesOf(application: string, { queues, failed, isTruncated }: Scrape): Generator<string> {
   const own = label("application", application);
-  const byQueue = queues.map((queue): [string, QueueFigures] => [`${own},${label("queue", queue.name)}`, queue]);
+  const labelsOf = (queue: string): string => `${own},${label("queue", queue)}`;
+  const byQueue = queues.map((queue): [string, QueueFigures] => [labelsOf(queue.name), queue]);
+  const byFailure = [
+    ...byQueue.map(([labels]): [string, boolean] => [labels, false]),
+    ...failed.map((queue): [string, boolean] => [labelsOf(queue), true]),
+  ];
   const byGroup = byQueue.flatMap(([labels, { groups }]) =>
     groups.map((group): [string, GroupFigures] => [`${labels},${label("group", group.name)}`, group]),
   );
@@ -73,20 +83,30 @@ function* linesOf(application: string, { queues, isTruncated }: Scrape): Generat
     Object.entries(statesOf(group)).map(([state, count]): [string, number] => [`${labels},state="${state}"`, count]),
   );
   yield* family("scrape_truncated", "1 if the limits of a scrape left some queues out", [[own, isTruncated]], Number);
+  yield* family("queue_scrape_failed", "1 if the store did not give its figures in time", byFailure, Number);
   for (const [name, [help, read]] of Object.entries(QUEUE_METRICS)) yield* family(`queue_${name}`, help, byQueue, read);
   yield* family("group_messages", "Messages that the group has yet to finish", byState, Number);
   for (const [name, [help, read]] of Object.entries(GROUP_METRICS)) yield* family(`group_${name}`, help, byGroup, read);
+}
+
+/** Prometheus says how long it will wait. */
+function timeoutMsOf(ctx: RouteContext): number {
+  const asked = Number(ctx.get("X-Prometheus-Scrape-Timeout-Seconds"));
+  const { timeoutSeconds } = ctx.state;
+  return (asked > 0 ? Math.min(asked, timeoutSeconds) : timeoutSeconds) * 1000 * READING_SHARE;
 }
 
 export async function showMetrics(ctx: RouteContext): Promise<void> {
   const { prefix } = queryOf(ctx, metricsQuery);
   const { admission, application, caller } = ctx.state;
   const isWanted = (): boolean => ctx.writable;
-  const scrape = await ctx.core.monitoring.scrape({ account: admission.account, caller, prefix, isWanted });
+  const request = { account: admission.account, caller, prefix, timeoutMs: timeoutMsOf(ctx), isWanted };
+  const scrape = await ctx.core.monitoring.scrape(request);
   if (!isWanted()) return;
   const listing = new Listing(ctx, "", "prefix");
   await listing.addText(linesOf(application.name, scrape), (line) => line);
   if (scrape.isTruncated) warn(ctx, TRUNCATED);
+  if (scrape.failed.length > 0) warn(ctx, FAILED);
   listing.send("", PROMETHEUS_TEXT);
   setWarningHeaders(ctx);
 }

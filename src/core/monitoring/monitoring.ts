@@ -3,7 +3,9 @@ import { BEGINNING } from "../../model/ids.ts";
 import type { Queue } from "../../model/records.ts";
 import { leastOf, mapConcurrently, oneTo, sumOf } from "../../support/collections.ts";
 import { KeyedMutex } from "../../support/keyed-mutex.ts";
+import { settlesWithin } from "../../support/timing.ts";
 import type { Context } from "../context.ts";
+import { QueueWarning } from "../log-warnings.ts";
 import type { Queues } from "../queues.ts";
 import type { Account } from "../tenants/accounts.ts";
 import type { Caller } from "../tenants/caller.ts";
@@ -23,6 +25,8 @@ export interface ScrapeRequest {
   account: Account;
   caller: Caller;
   prefix?: string | undefined;
+  /** After this long it gives the figures that it has. */
+  timeoutMs: number;
   /** Once this is false, no more of the store is read. */
   isWanted(): boolean;
 }
@@ -45,6 +49,8 @@ export interface QueueFigures {
 
 export interface Scrape {
   queues: QueueFigures[];
+  /** The queues whose figures the store did not give, or not in time. */
+  failed: string[];
   /** Whether the limits left some out. */
   isTruncated: boolean;
 }
@@ -52,27 +58,45 @@ export interface Scrape {
 /** Takes the figures of many queues at once. */
 export class Monitoring {
   private readonly scrapes = new KeyedMutex();
+  private readonly warning: QueueWarning;
 
   constructor(
     private readonly context: Context,
     private readonly queues: Queues,
     private readonly inspection: Inspection,
     private readonly transactions: Transactions,
-  ) {}
+  ) {
+    this.warning = new QueueWarning(context.logger, "A scrape could not take a queue's figures");
+  }
 
   /** An application's scrapes take turns, so that however many there are, they load the store as one does. */
   scrape(request: ScrapeRequest): Promise<Scrape> {
-    const { application } = request.account;
-    return this.scrapes.run(application, async () => {
-      if (!request.isWanted()) return { queues: [], isTruncated: true };
-      const { names, isTruncated } = await this.choose(request);
-      const figures = await mapConcurrently(names, QUEUES_AT_ONCE, async (name) => {
-        const queue = request.isWanted() ? await this.queues.find(application, name) : undefined;
-        if (!queue) return undefined;
-        return (isWorked(queue) ? this.workFigures(queue) : this.storageFigures(queue)).catch(unlessDeleted);
-      });
-      return { queues: figures.filter((queue) => queue !== undefined), isTruncated };
+    const deadline = performance.now() + request.timeoutMs;
+    return new Promise((answer, reject) => {
+      this.scrapes.run(request.account.application, () => this.takeTurn(request, deadline, answer)).catch(reject);
     });
+  }
+
+  /** Answers by the deadline, but keeps the turn until the reads that are under way have ended. */
+  private async takeTurn(request: ScrapeRequest, deadline: number, answer: (scrape: Scrape) => void): Promise<void> {
+    if (!request.isWanted()) return answer({ queues: [], failed: [], isTruncated: true });
+    const { application } = request.account;
+    const { names, isTruncated } = await this.choose(request);
+    /** A queue that has been deleted is here, with no figures. */
+    const taken = new Map<string, QueueFigures | undefined>();
+    const taking = mapConcurrently(names, QUEUES_AT_ONCE, async (name) => {
+      if (!request.isWanted() || performance.now() >= deadline) return;
+      try {
+        taken.set(name, await this.figuresOf(application, name));
+      } catch (err) {
+        if (isFailure(err, "not-found")) taken.set(name, undefined);
+        else this.warning.log({ application, name }, { err });
+      }
+    });
+    await settlesWithin(taking, Math.max(0, deadline - performance.now()));
+    const queues = names.flatMap((name) => taken.get(name) ?? []);
+    answer({ queues, failed: names.filter((name) => !taken.has(name)), isTruncated });
+    await taking;
   }
 
   /** Keeps only names, since a queue's record can be large. */
@@ -93,6 +117,11 @@ export class Monitoring {
       }
     });
     return { names, isTruncated };
+  }
+
+  private async figuresOf(application: string, name: string): Promise<QueueFigures | undefined> {
+    const queue = await this.queues.find(application, name);
+    return queue && (isWorked(queue) ? this.workFigures(queue) : this.storageFigures(queue));
   }
 
   private async workFigures(queue: Queue): Promise<QueueFigures> {
@@ -132,8 +161,4 @@ export class Monitoring {
   private ageOf(time: number | undefined): number {
     return time === undefined ? 0 : Math.max(0, this.context.clock.now() - time);
   }
-}
-
-function unlessDeleted(error: unknown): undefined {
-  if (!isFailure(error, "not-found")) throw error;
 }

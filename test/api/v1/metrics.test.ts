@@ -1,12 +1,14 @@
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
+import { fail } from "../../../src/model/errors.ts";
 import type { Scope } from "../../../src/model/records.ts";
 import type { Store } from "../../../src/store/store.ts";
 import { oneTo } from "../../../src/support/collections.ts";
 import { overriding } from "../../../src/support/overriding.ts";
 import type { Api } from "../../helpers/api.ts";
 import { FrozenClock } from "../../helpers/clock.ts";
-import { serverForSuite, serverForTest } from "../../helpers/server.ts";
+import { serverForSuite, serverForTest, startTestServer } from "../../helpers/server.ts";
+import { StoreTap } from "../../helpers/store-tap.ts";
 import { stores } from "../../helpers/stores.ts";
 
 const ask = (api: Api, query = "", signal?: AbortSignal) =>
@@ -14,6 +16,9 @@ const ask = (api: Api, query = "", signal?: AbortSignal) =>
 const scrape = async (api: Api, query?: string): Promise<string> => (await ask(api, query)).text();
 
 const queuesIn = (text: string): string[] => text.match(/(?<=^pigeonhole_queue_messages\{.*queue=").*(?="\})/gm) ?? [];
+
+const failedIn = (text: string): string[] =>
+  text.match(/(?<=^pigeonhole_queue_scrape_failed\{.*queue=").*(?="\} 1$)/gm) ?? [];
 
 /** One queue's samples, each under its metric's name and the values of its further labels. */
 async function figuresOf(api: Api, queue: string): Promise<Record<string, number>> {
@@ -40,6 +45,7 @@ describe.each(stores)("$name", (store) => {
     await api.settle(queue, "release", [retried], { delay: 600 });
     pass(30);
     expect(await figuresOf(api, queue)).toEqual({
+      queue_scrape_failed: 0,
       queue_messages: 4,
       queue_posted_total: 7,
       queue_oldest_age_seconds: 30,
@@ -116,6 +122,26 @@ describe.each(stores)("$name", (store) => {
     expect(await seenWith({ queues: ["orders", "user-2"] }, "prefix=u")).toEqual(["user-2"]);
   });
 
+  test("a queue that the store cannot serve is named, and the others keep their figures", async () => {
+    let broken = "";
+    const wrapStore = (real: Store): Store => {
+      const root: Store["ledgers"]["root"] = (queue, ...rest) =>
+        queue.id === broken ? Promise.reject(fail.damaged("A ledger")) : real.ledgers.root(queue, ...rest);
+      return { ...real, ledgers: overriding(real.ledgers, { root }) };
+    };
+    const server = await serverForTest(store.url(), { wrapStore });
+    const api = await server.newApplication();
+    for (const queue_name of ["a", "b", "c"]) await api.createQueue({ queue_name, retention: "until_done" });
+    broken = (await server.core.queues.get(api.application, "b")).id;
+    const answer = await ask(api);
+    const text = await answer.text();
+    expect([queuesIn(text), failedIn(text)]).toEqual([["a", "c"], ["b"]]);
+    expect(answer.headers.get("x-warning")).toContain("pigeonhole_queue_scrape_failed");
+    expect(server.logs.join("\n")).toMatch(/"queue":"b".*A ledger is damaged.*A scrape could not/);
+    broken = "";
+    expect(failedIn(await scrape(api))).toEqual([]);
+  });
+
   test("names stay inside their labels", async () => {
     const api = await suite.server.newApplication();
     const name = 'a\\n"} 1 #é\u2028\\';
@@ -152,6 +178,32 @@ describe("limits", () => {
     expect(queuesIn(text)).toEqual(["q1001"]);
     expect(text).toMatch(/^pigeonhole_scrape_truncated\S+ 1$/m);
   });
+
+  test.concurrent.for([
+    ["Prometheus's", { "x-prometheus-scrape-timeout-seconds": "2.5" }, 600],
+    ["the server's", { "x-prometheus-scrape-timeout-seconds": "600" }, 3],
+  ] as const)(
+    "a queue that hangs is given up on within %s timeout",
+    async ([, headers, seconds], { onTestFinished }) => {
+      const tap = new StoreTap();
+      const server = await startTestServer("memory", {
+        wrapStore: tap.wrap,
+        settings: { requestTimeoutSeconds: seconds },
+      });
+      onTestFinished(() => server.close());
+      const api = await server.newApplication();
+      const [hung] = await Promise.all(
+        ["a", "b"].map(async (queue_name) => {
+          await api.createQueue({ queue_name });
+          return server.core.queues.get(api.application, queue_name);
+        }),
+      );
+      const held = tap.holdAt(({ queueId }) => queueId === hung.id);
+      const text = await (await api.fetch("GET", `/metrics/v1/${api.application}`, { headers })).text();
+      (await held)();
+      expect([queuesIn(text), failedIn(text)]).toEqual([["b"], ["a"]]);
+    },
+  );
 
   test("a scrape whose caller has left stops reading the store", async () => {
     let counts = 0;
