@@ -1,9 +1,18 @@
 import { type Command, Option } from "commander";
-import type { Client, JobState, JobStatus, ListedJob, Message, Queue } from "../../client/index.ts";
+import {
+  type Client,
+  type JobState,
+  type JobStatus,
+  type ListedJob,
+  type Message,
+  PigeonholeError,
+  type Queue,
+} from "../../client/index.ts";
 import { inflateJob } from "../../client/job-encoding.ts";
 import { monotonicSeconds } from "../../client/timing.ts";
 import { STATES } from "../../core/work/status.ts";
 import { mapConcurrently } from "../../support/collections.ts";
+import { addressOf, distinctAddresses } from "./addresses.ts";
 import { type CommonOptions, remoteAction } from "./command.ts";
 import { CommandError, EXIT } from "./errors.ts";
 import { plural, printLine, printNotice, printTable, report, timeOf } from "./output.ts";
@@ -16,6 +25,7 @@ const CELL_CHARACTERS = 60;
 /** Under the idle timeouts of common proxies. */
 const LONGEST_POLL_SECONDS = 25;
 const LOOKUPS_AT_ONCE = 16;
+const KEEP_RESULT = "`post --keep-result 1h` keeps a job's status once it has ended.";
 
 type GroupOptions = CommonOptions & { group?: string };
 type ListOptions = GroupOptions & { state: JobState; limit: number; all?: boolean };
@@ -40,14 +50,15 @@ export function addJobsCommand(program: Command): void {
     showStatus,
   );
   remoteAction(inGroup("promote <queue> <ids...>", "run delayed or retrying jobs now"), promote);
-  remoteAction(jobs.command("retry <queue> [ids...]").description("send dead jobs back, by default all"), redrive);
+  remoteAction(
+    jobs.command("retry <queue> [ids...]").description("send every group's dead jobs back, by default all"),
+    redrive,
+  );
   remoteAction(
     jobs.command("cancel <queue> <ids...>").description("delete jobs, and stop any that are running"),
     cancel,
   );
 }
-
-const addressOf = ({ partition, id }: JobStatus): string => `${partition}:${id}`;
 
 async function list(client: Client, { state, group, limit, all, json }: ListOptions, name: string): Promise<void> {
   const wanted = all ? Number.POSITIVE_INFINITY : limit;
@@ -60,7 +71,16 @@ async function list(client: Client, { state, group, limit, all, json }: ListOpti
     cursor = page.more ? page.cursor : undefined;
   } while (cursor !== undefined && listed < wanted);
   if (cursor !== undefined) printNotice("There may be more. --all lists them.");
-  if (listed === 0 && !json) await printLine(`No job in ${name} is ${state}.`);
+  if (listed > 0 || json) return;
+  await printLine(`No job in ${name} is ${state}.`);
+  if (group === undefined) await mentionOtherGroups(client.queue(name));
+}
+
+async function mentionOtherGroups(queue: Queue): Promise<void> {
+  // It is only a hint, and stats need the right to consume.
+  const stats = await queue.stats().catch(() => undefined);
+  const others = stats?.groups.map(({ name }) => name).filter((name) => name !== "default") ?? [];
+  if (others.length > 0) printNotice(`That is in the default group. --group takes these too: ${others.join(", ")}`);
 }
 
 async function printJobs(jobs: readonly ListedJob[]): Promise<void> {
@@ -115,22 +135,23 @@ async function statusOf(
   { group, wait = 0 }: { group?: string; wait?: number },
 ): Promise<JobStatus> {
   const deadline = monotonicSeconds() + wait;
-  for (let left = wait; ; ) {
-    const status = await queue.status(id, { group, waitSeconds: Math.min(Math.ceil(left), LONGEST_POLL_SECONDS) });
-    if (!status) {
-      throw new CommandError(
-        EXIT.notFound,
-        "There is no such job, or it has ended and its status is not kept.",
-        "Give the id as PARTITION:ID. `post --keep-result 1h` keeps a job's status once it has ended.",
-      );
-    }
-    left = deadline - monotonicSeconds();
-    if (hasEnded(status) || left <= 0) return status;
+  let status = await queue.status(id, { group });
+  if (!status) {
+    throw new CommandError(
+      EXIT.notFound,
+      "There is no such job, or it has ended and its status is not kept.",
+      `Give the id that it was posted with, as PARTITION:ID. ${KEEP_RESULT}`,
+    );
   }
+  for (let left = wait; left > 0 && !hasEnded(status); left = deadline - monotonicSeconds()) {
+    status = await queue.status(id, { group, waitSeconds: Math.min(Math.ceil(left), LONGEST_POLL_SECONDS) });
+    if (!status) throw new CommandError(EXIT.notFound, "The job has ended, but how is not recorded.", KEEP_RESULT);
+  }
+  return status;
 }
 
 async function promote(client: Client, options: GroupOptions, name: string, ids: string[]): Promise<void> {
-  const result = await client.queue(name).promote([...new Set(ids)], { group: options.group });
+  const result = await client.queue(name).promote(distinctAddresses(ids), { group: options.group });
   const { promoted, skipped } = result;
   if (skipped > 0) process.exitCode = EXIT.failed;
   const others = skipped > 0 ? ` Skipped ${skipped}, neither delayed nor retrying.` : "";
@@ -139,15 +160,27 @@ async function promote(client: Client, options: GroupOptions, name: string, ids:
 
 async function cancel(client: Client, options: CommonOptions, name: string, given: string[]): Promise<void> {
   const queue = client.queue(name);
-  const ids = [...new Set(given)];
+  const ids = distinctAddresses(given);
   // A delete does not say whether there was anything to delete.
-  const exists = await mapConcurrently(ids, LOOKUPS_AT_ONCE, async (id) => (await queue.getMessage(id)) !== undefined);
+  const exists = await mapConcurrently(ids, LOOKUPS_AT_ONCE, (id) => isStored(queue, id));
   const found = ids.filter((_, index) => exists[index]);
   await queue.cancel(found);
   const missing = ids.length - found.length;
   if (missing > 0) {
     process.exitCode = EXIT.failed;
-    printNotice(`Not found: ${plural(missing, "id")}. To delete a dead job, name its dead-letter queue.`);
+    printNotice(
+      `Not found: ${plural(missing, "id")}. Give each as PARTITION:ID. To delete a dead job, name its dead-letter queue.`,
+    );
   }
   await report(options, { cancelled: found.length, missing }, `Cancelled ${plural(found.length, "job")}.`);
+}
+
+/** A message that is too damaged to read can still be deleted. */
+async function isStored(queue: Queue, id: string): Promise<boolean> {
+  try {
+    return (await queue.getMessage(id)) !== undefined;
+  } catch (error) {
+    if (error instanceof PigeonholeError && "Damaged" in error.faults) return true;
+    throw error;
+  }
 }

@@ -1,5 +1,7 @@
 import { expect, test } from "vitest";
 import { numbered } from "../../client/fixture.ts";
+import { serverForTest } from "../../helpers/server.ts";
+import { StoreTap } from "../../helpers/store-tap.ts";
 import { jsonLines, pigeonhole, server } from "../fixture.ts";
 
 const jobs = (...args: string[]) => pigeonhole(["jobs", ...args]);
@@ -53,12 +55,40 @@ test("dead jobs are counted, and retried by the ids that are listed", async () =
   expect(await queue.reserve({ count: 2 })).toMatchObject([{ body: "b" }]);
 });
 
+test("a dead job is also retried by the id that it was posted with, in whichever group it died", async () => {
+  const queue = await server.queue({ partitions: 2 });
+  const headers = { authorization: `Bearer ${server.key}` };
+  await fetch(`${server.url}/v1/${server.application}/${queue.name}/groups/audit`, { method: "PUT", headers });
+  const [, { id }] = await queue.postBatch(["a", "b"].map((body) => ({ body, partition: 2 })));
+  expect(await jobs("retry", queue.name, `2:${id}`)).toMatchObject({ code: 1, stdout: "Sent 0 messages back.\n" });
+  await queue.release(await queue.reserve({ count: 2, group: "audit" }), { dead: true });
+  expect((await jobs("list", queue.name, "--state", "dead")).stderr).toContain("--group takes these too: audit");
+  const retried = await jobs("retry", queue.name, `2:${id}`, `2:${id.toUpperCase()}`);
+  expect(retried).toEqual({ code: 0, stdout: "Sent 1 message back.\n", stderr: "" });
+  expect(await queue.reserve({ count: 2, group: "audit" })).toMatchObject([{ body: "b" }]);
+});
+
+test("status says so when the job that it waits for ends and keeps no status", async () => {
+  const tap = new StoreTap();
+  const own = await serverForTest("memory", { wrapStore: tap.wrap });
+  const api = await own.newApplication();
+  const queue = await api.createQueue();
+  const [{ key: id }] = await api.post(queue, "job");
+  const held = await api.reserve(queue);
+  const looked = tap.next(({ method }) => method === "logs.get");
+  const connection = ["--url", own.url, "--app", api.application, "--key", api.key];
+  const waiting = jobs("status", queue, id, "--wait", "5m", ...connection);
+  await looked;
+  await api.settle(queue, "ack", held);
+  expect(await waiting).toMatchObject({ code: 3, stderr: expect.stringContaining("The job has ended") });
+});
+
 test("status waits for a job's end, and its exit code says how that went", async () => {
   const queue = await server.queue();
   const post = async () => (await pigeonhole(["post", queue.name, "job", "--keep-result", "1h"])).stdout.trim();
   const [done, cancelled] = [await post(), await post()];
   const waiting = [done, cancelled].map((id) => jobs("status", queue.name, id, "--wait", "5m"));
-  const cancelling = await jobs("cancel", queue.name, cancelled, ID, "--json");
+  const cancelling = await jobs("cancel", queue.name, cancelled, cancelled.toUpperCase(), ID, "--json");
   expect(cancelling).toMatchObject({ code: 1, stdout: '{"cancelled":1,"missing":1}\n' });
   const [{ reservationId }] = await queue.reserve();
   await queue.ack([reservationId], { results: { [reservationId]: { pages: 3 } } });

@@ -65,6 +65,16 @@ test("a damaged message fails the reads that include it, by name, and the rest i
   expect(bodiesOf((await api.read(queue)).messages)).toEqual(["pay 100", "pay 140"]);
 });
 
+test("the command line deletes a damaged message", async () => {
+  const { queue, ids, flipBitIn, start } = await stoppedStore();
+  flipBitIn("pay 120", 5);
+  const { api, server } = await start();
+  const { key } = await server.core.applications.createKey(api.application);
+  const connection = ["--url", server.url, "--app", api.application, "--key", key];
+  expect(await runPigeonhole(["jobs", "cancel", queue, ids[1], ...connection])).toMatchObject({ code: 0 });
+  expect(bodiesOf((await api.read(queue)).messages)).toEqual(["pay 100", "pay 140"]);
+});
+
 test.each([{}, { delay: 1 }])(
   "workers step round a damaged message with %j, and get it once it is PUT again",
   async (fields) => {
