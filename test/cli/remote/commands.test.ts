@@ -215,8 +215,9 @@ describe("no flag is passed over in silence", () => {
 
   test("redrive fails if an id names no dead letter", async () => {
     const queue = await server.queue();
-    const { id } = await queue.post("job");
+    await queue.post("job");
     await queue.release(await queue.reserve(), { dead: true });
+    const { id } = await queue.post("alive");
     const stderr = expect.stringContaining("Not found: 1 id");
     expect(await pigeonhole(["redrive", queue.name, `1:${id}`])).toMatchObject({ code: 1, stderr });
   });
