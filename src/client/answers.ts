@@ -73,6 +73,8 @@ function codeFor(status: number, faults: Record<string, string>): ErrorCode {
       return "forbidden";
     case 404:
       return "InvalidQueueName" in faults ? "queue_not_found" : "not_found";
+    case 412:
+      return "not_found";
     case 413:
       return "too_large";
     case 429:

@@ -34,11 +34,12 @@ export async function putMessages(
   messages: readonly MessageRef[],
   body: Body,
   { contentType, ttlSeconds, signal }: PutOptions,
+  conditions: Record<string, string> = {},
 ): Promise<void> {
   checkFinite("ttlSeconds", ttlSeconds);
   const { content, type: impliedType } = encodeBody(body);
   const type = contentType ?? impliedType;
-  const headers: Record<string, string> = {};
+  const headers = { ...conditions };
   if (type !== undefined) headers["content-type"] = type;
   if (ttlSeconds !== undefined) headers["x-ttl"] = String(ttlSeconds);
   // Given a string, fetch would make up a content type.

@@ -66,6 +66,7 @@ const OPTION_NAMES = {
   follow: [...SELECTION, "onError"],
   getMessages: SIGNAL,
   putMessages: ["contentType", "ttlSeconds", "signal"],
+  replaceMessage: ["contentType", "ttlSeconds", "signal"],
   deleteMessages: SIGNAL,
   reserve: ["count", "timeoutSeconds", "waitSeconds", "group", "partitions", "delete", "signal"],
   ack: ["progress", "results", "signal"],

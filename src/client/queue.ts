@@ -244,6 +244,12 @@ export class Queue {
     return putMessages(this.#endpoint, messages, body, this.#warnings.checked("putMessages", options));
   }
 
+  /** The same for a message that must exist. One that is gone stays gone, and the error is `not_found`. */
+  async replaceMessage(message: MessageRef, body: Body, options: PutOptions = {}): Promise<void> {
+    const checked = this.#warnings.checked("replaceMessage", options);
+    return putMessages(this.#endpoint, [message], body, checked, { "if-match": "*" });
+  }
+
   async deleteMessages(messages: readonly MessageRef[], options: CallOptions = {}): Promise<void> {
     return deleteMessages(this.#endpoint, messages, this.#warnings.checked("deleteMessages", options));
   }

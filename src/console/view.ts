@@ -21,7 +21,7 @@ export interface Snapshot {
   info: QueueInfo;
   /** What the key may do on this queue. */
   rights: readonly Right[];
-  /** Undefined without the right to consume. */
+  /** Undefined if the key may not see them. */
   stats: QueueStats | undefined;
 }
 

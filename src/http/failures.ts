@@ -9,6 +9,7 @@ const STATUS_OF: Record<FailureKind, number> = {
   denied: 403,
   "not-found": 404,
   "too-slow": 408,
+  precondition: 412,
   "too-large": 413,
   unsupported: 415,
   throttled: 429,

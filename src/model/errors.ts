@@ -4,6 +4,8 @@ export type FailureKind =
   | "unauthenticated"
   | "denied"
   | "not-found"
+  /** The caller set a condition that does not hold, and nothing was stored. */
+  | "precondition"
   | "too-large"
   | "too-slow"
   | "unsupported"
@@ -103,6 +105,10 @@ export const fail = {
   unknownSubscriber: (): Failure => failure("not-found", "InvalidSubscriberName", "Subscriber not found"),
   unknownSchedule: (): Failure => failure("not-found", "InvalidScheduleName", "Schedule not found"),
   unknownMessage: (): Failure => failure("not-found", "InvalidMessageID", "Message not found"),
+  nothingToReplace: (): Failure =>
+    failure("precondition", "InvalidMessageID", "There is no such message to replace").withRemedy(
+      "It was finished or deleted, or it expired. Give the id as PARTITION:ID. Without If-Match, a PUT stores it anew",
+    ),
   unknownStatus: (): Failure =>
     failure("not-found", "InvalidMessageID", "The group has no such message, and keeps no status for it").withRemedy(
       "Give the id as PARTITION:ID. To see how a job ended, post it with keep_result, and ask within that time",

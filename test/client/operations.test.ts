@@ -106,6 +106,15 @@ describe.each(stores)("$name", (store) => {
       expect(await queue.getMessage(`2:${posted[1]?.id}`)).toBeUndefined();
     });
 
+    test("are replaced only while they exist, if that is asked", async () => {
+      const queue = await server.queue();
+      const job = await queue.post("draft");
+      await queue.replaceMessage(job, { final: true });
+      expect(await queue.reserve({ delete: true })).toMatchObject([{ id: job.id, body: '{"final":true}' }]);
+      await expect(queue.replaceMessage(job, "late")).rejects.toMatchObject({ code: "not_found", status: 412 });
+      expect(await bodiesIn(queue)).toEqual([]);
+    });
+
     test("no list of ids can reach the purge or the queue itself", async () => {
       const queue = await server.queue();
       await queue.post("kept");

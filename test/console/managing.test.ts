@@ -119,8 +119,9 @@ describe.skipIf(!hasChromium)("managing a queue", () => {
     const { page, refused, controls, tabs } = await signedInWith(readerKey);
     await page.getByText("Read only").waitFor();
     expect(await controls("orders")).toEqual([]);
-    expect((await rowsOf(page, "Queues"))[0]?.slice(0, 2)).toEqual(["orders", "1"]);
+    await expect.poll(async () => (await rowsOf(page, "Queues"))[0]?.slice(0, 7).join(" ")).toBe("orders 1 1 0 0 0 1");
     await follow(page, "orders");
+    expect(await controls("Rate per second")).toEqual([]);
     await follow(page, "Jobs");
     expect(await controls("waiting")).toEqual([]);
     await showState(page, "Dead");
@@ -133,7 +134,7 @@ describe.skipIf(!hasChromium)("managing a queue", () => {
     expect(await controls("waiting")).toEqual([]);
     await follow(page, "Settings");
     expect(await controls("77")).toEqual([]);
-    expect(await tabs()).toEqual(["Jobs", "Messages", "Settings"]);
+    expect(await tabs()).toEqual(["Overview", "Jobs", "Messages", "Settings"]);
     expect(refused).toEqual([]);
 
     const worker = await signedInWith(workerKey);

@@ -7,6 +7,7 @@ import { pathParam, type RouteContext } from "../../http/context.ts";
 import { inTrace, traceOfRequest } from "../../http/traces.ts";
 import { warn } from "../../http/warnings.ts";
 import { bareField, type FieldNamer, fail } from "../../model/errors.ts";
+import { itemAt } from "../../support/collections.ts";
 import type { Steps } from "../../support/scheduler.ts";
 import { messageList, postedJson } from "./message-lists.ts";
 import { batchOf } from "./new-messages.ts";
@@ -73,7 +74,13 @@ async function post(ctx: RouteContext, messages: NewMessage[], fieldName?: Field
 
 export async function putMessages(ctx: RouteContext): Promise<void> {
   warnOfUnreadHeaders(ctx, "put");
-  await ctx.core.edits.put(ctx.state.grant.queue, refsInPath(ctx, "ids"), replacementOf(ctx));
+  const [{ edits }, { queue }] = [ctx.core, ctx.state.grant];
+  const refs = refsInPath(ctx, "ids");
+  const condition = ctx.get("if-match");
+  if (condition === "") await edits.put(queue, refs, replacementOf(ctx));
+  else if (condition !== "*") throw fail.field("If-Match", "Must be *, which replaces a message only if it exists");
+  else if (refs.length > 1) throw fail.field("If-Match", "Takes one id. Send a request for each");
+  else await edits.replace(queue, itemAt(refs, 0), replacementOf(ctx));
   sendOk(ctx);
 }
 

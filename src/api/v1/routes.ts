@@ -90,7 +90,7 @@ const queues: Record<string, Route> = {
   },
   getStats: {
     route: `GET ${QUEUE}/stats`,
-    access: "consume",
+    access: "inspect",
     handler: showStats,
     summary: "Count a queue's messages",
     description: "The figures of work outside `groups` are those of the default group.",
@@ -179,8 +179,8 @@ const messages: Record<string, Route> = {
     access: "manage and post",
     handler: putMessages,
     summary: "Write a body under each id",
-    description: "The ids need not exist. The TTL restarts.",
-    headers: requests.putHeaders,
+    description: "The ids need not exist, unless `If-Match` is given. The TTL restarts.",
+    headers: requests.replaceHeaders,
     takesBytes: true,
     answer: answers.ok,
   },
@@ -232,7 +232,7 @@ const work: Record<string, Route> = {
   },
   listWorkKeys: {
     route: `GET ${QUEUE}/work-keys`,
-    access: "consume",
+    access: "inspect",
     handler: listWorkKeys,
     summary: "List a group's busiest work keys",
     description: "The key with the most messages waiting or reserved comes first.",

@@ -2,6 +2,7 @@
 
 import type { Message, Queue, QueueInfo } from "../../client/index.ts";
 import { encodeLike, textOf } from "../bodies.ts";
+import { unless } from "../errors.ts";
 import { compactJson, formatCount, formatDuration, indentJson, isJsonStructure, plural } from "../format.ts";
 import { durationInput, secondsIn } from "../ui/amounts.ts";
 import { ask } from "../ui/dialog.ts";
@@ -37,13 +38,18 @@ const ttlField = (control: HTMLInputElement): HTMLElement =>
 const isSame = (first: Uint8Array, second: Uint8Array): boolean =>
   first.length === second.length && first.every((byte, index) => byte === second[index]);
 
-/** A PUT would bring back a message that is gone, or undo another's edit, so it looks first. False if it did not write. */
+/** Looks first, so as not to undo another's edit. False if the message has changed or is gone. */
 async function rewrite(queue: Queue, message: Message, text: string, ttlSeconds: number | undefined): Promise<boolean> {
   const body = await encodeLike(message.body, text);
   const current = await queue.getMessage(message);
   if (!current || !isSame(current.bytes(), message.bytes())) return false;
-  await queue.putMessages([message], body, { contentType: current.contentType, ttlSeconds });
-  return true;
+  const replaced = queue.replaceMessage(message, body, { contentType: current.contentType, ttlSeconds });
+  return (
+    (await unless(
+      "not_found",
+      replaced.then(() => true),
+    )) ?? false
+  );
 }
 
 async function askToEditOne(queue: Queue, message: Message, ttl: HTMLInputElement, onDone: () => void): Promise<void> {

@@ -24,7 +24,7 @@ const REFRESH_SECONDS = 2;
 
 /** A key is shown the tabs that its scope has the rights for. */
 const TAB_DETAILS: Record<Tab, { title: string; needs: Right[] }> = {
-  overview: { title: "Overview", needs: ["consume"] },
+  overview: { title: "Overview", needs: ["read"] },
   jobs: { title: "Jobs", needs: ["read"] },
   messages: { title: "Messages", needs: ["read"] },
   groups: { title: "Groups", needs: ["manage"] },
@@ -134,7 +134,7 @@ export function queueView(session: Session, firstRoute: QueueRoute, signal: Abor
     signal,
     async step(signal) {
       const { info, rights } = await describeQueue(session, queue, signal);
-      const stats = rights.includes("consume") ? await unless("forbidden", queue.stats({ signal })) : undefined;
+      const stats = rights.includes("read") ? await unless("forbidden", queue.stats({ signal })) : undefined;
       alert.clear();
       show({ info, rights, stats });
     },

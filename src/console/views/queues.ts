@@ -103,7 +103,7 @@ export function queuesView({ client, rights }: Session, route: QueuesRoute, sign
   let { prefix } = route;
   let rows: Row[] = [];
   const alert = new Alert();
-  const hasFigures = rights.includes("consume");
+  const hasFigures = rights.includes("read");
   const table = new Table<Row>("Queues", (row) => row.info.name, hasFigures ? [...LISTED, ...FIGURES] : LISTED);
   const pager = new Pager<string>("Previous", "Next", () => refresh());
 

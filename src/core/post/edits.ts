@@ -31,7 +31,21 @@ export class Edits {
   ) {}
 
   /** Writes one body under every id, whether or not it exists, and restarts the TTL. */
-  async put(known: Queue, refs: readonly MessageRef[], replacement: Replacement): Promise<void> {
+  put(queue: Queue, refs: readonly MessageRef[], replacement: Replacement): Promise<void> {
+    return this.write(queue, refs, replacement, false);
+  }
+
+  /** The same for a message that must exist. The store decides as it writes, so one that has ended never comes back. */
+  replace(queue: Queue, ref: MessageRef, replacement: Replacement): Promise<void> {
+    return this.write(queue, [ref], replacement, true);
+  }
+
+  private async write(
+    known: Queue,
+    refs: readonly MessageRef[],
+    replacement: Replacement,
+    mustExist: boolean,
+  ): Promise<void> {
     const { store, clock, limits } = this.context;
     checkBodySize(replacement.body, "body", limits);
     if (Buffer.byteLength(replacement.body) * refs.length > limits.maxRequestBytes) {
@@ -40,14 +54,18 @@ export class Edits {
     const queue = refs.some((ref) => ref.partition > known.partitions) ? await this.queues.reload(known) : known;
     checkPartitions(queue, refs, bareField);
     const partitions = idsByPartition(refs);
-    await this.checkNewIds(queue, partitions);
+    if (!mustExist) await this.checkNewIds(queue, partitions);
 
     const defaultTtl = await this.quotas.checkTtls(queue, [replacement], bareField);
     const { ttlSeconds = defaultTtl } = replacement;
     const now = clock.now();
+    // A store may ask a reviser again, and it is the last answer that counts.
+    let isMissing = false;
     const reviserFor =
       (partition: number): Reviser =>
       (id, current) => {
+        isMissing = mustExist && !current;
+        if (isMissing) return undefined;
         const kept = current?.attributes && { ...current.attributes, contentType: undefined };
         const attributes = kept || replacement.attributes ? { ...kept, ...replacement.attributes } : undefined;
         const expiresAt = Math.max(now, attributes?.availableAt ?? now) + ttlSeconds * 1000;
@@ -64,6 +82,7 @@ export class Edits {
     await this.usage.adding(queue, growth, () =>
       this.notifier.around(queue, [{ expiresAt: now + ttlSeconds * 1000 }], revise),
     );
+    if (isMissing) throw fail.nothingToReplace();
     await this.ledgerSync.afterEdit(queue, refs);
   }
 

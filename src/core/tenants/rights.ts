@@ -20,6 +20,8 @@ export type Right =
   | "read"
   /** Deleting and working on messages. */
   | "consume"
+  /** Stats and the busiest keys. */
+  | "inspect"
   /** Settings, purging and groups. */
   | "manage"
   /** What lets the owner send a queue's messages elsewhere. */
@@ -53,6 +55,9 @@ const RULES: Record<Right, (caller: Caller, queue: Queue) => boolean> = {
   post: (caller, queue) => asOwner(caller, queue, "post"),
   read: (caller, queue) => queue.type === "public" || asPrinciple(caller, queue, "read"),
   consume: (caller, queue) => asPrinciple(caller, queue, "consume"),
+  // Figures are not public, even if the messages are. Of those who only read, they are for the owner, as metrics are.
+  inspect: (caller, queue) =>
+    may(caller, queue, "consume") || (asOwner(caller, queue, "read") && asPrinciple(caller, queue, "read")),
   manage: (caller, queue) => asOwner(caller, queue, "manage"),
   // Subscribers and their secrets are not public, even if the messages are.
   "manage and read": (caller, queue) =>
@@ -98,7 +103,8 @@ function denial(caller: Caller, isAllowed: (caller: Caller) => boolean, need: st
 
 export function requireRight(caller: Caller, queue: Queue, right: Right): void {
   if (may(caller, queue, right)) return;
-  throw denial(caller, (other) => may(other, queue, right), `the right to ${right} on ${queue.name}`);
+  const needed = right === "inspect" ? "consume, or its owner's right to read," : right;
+  throw denial(caller, (other) => may(other, queue, right), `the right to ${needed} on ${queue.name}`);
 }
 
 /** `name` is the queue that the request would make or use, if that is known yet. */

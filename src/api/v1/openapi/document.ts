@@ -32,6 +32,8 @@ const ACCESS_TEXTS: Record<Route["access"], string> = {
   manage: keyThatMay("manage the queue"),
   post: keyThatMay("post to the queue"),
   consume: "For the queue's `principles`, or for its application if it has none, with the right to consume.",
+  inspect:
+    "For whoever may consume, and for the application's own key with the right to read, unless the queue's `principles` leave it out.",
   read: "For the queue's `principles`, or for its application if it has none. Anyone can read a public queue.",
   "read all": "Needs the right to read each of the queues.",
   "manage and read": keyThatMay("manage and read the queue"),
@@ -53,7 +55,7 @@ function securityOf({ route, access }: Route): object[] {
   const keys = [{ applicationKey: [] }, { bearerKey: [] }];
   if (access === "post") return [...keys, { keyInQuery: [] }];
   const reads = access === "read" || access === "read all";
-  if (!reads && access !== "consume") return keys;
+  if (!reads && access !== "consume" && access !== "inspect") return keys;
   const inQuery = route.startsWith("GET ") ? [{ tokenInQuery: [] }] : [];
   return [...keys, { token: [] }, ...inQuery, ...(reads ? [{}] : [])];
 }

@@ -134,10 +134,14 @@ export const messageQuery = described(schemas.messageQuery, {
 const messageFields = described(schemas.messageFields, messageTexts).shape;
 const optionalText = (description: string) => z.string().optional().describe(description);
 
-export const putHeaders = z.object({
+const putHeaders = z.object({
   "X-TTL": messageFields.ttl,
   "X-Max-Reservations": messageFields.max_reservations,
   "X-Custom-Data": optionalText("One entry of metadata as `key=value`. It can be repeated"),
+});
+
+export const replaceHeaders = putHeaders.extend({
+  "If-Match": optionalText("`*` only replaces: the one id must be that of a stored message"),
 });
 
 export const postHeaders = putHeaders.extend({

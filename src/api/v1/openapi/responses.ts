@@ -24,6 +24,7 @@ const FAILURES: Record<number, { name: string; description: string; headers?: ob
   403: { name: "Denied", description: "There are no credentials, or they do not allow it" },
   404: { name: "NotFound", description: "No such application, queue, group, subscriber or message" },
   408: { name: "TooSlow", description: "The body did not arrive in time" },
+  412: { name: "PreconditionFailed", description: "`If-Match` was given, and there is no such message" },
   413: { name: "TooLarge", description: "The request or a message is over a limit, which the text names" },
   415: { name: "Unsupported", description: "`Content-Encoding` is not gzip, deflate or br" },
   429: {
@@ -45,7 +46,8 @@ export function failureComponents(): object {
   );
 }
 
-function canFailWith(status: number, { route, access }: Route): boolean {
+function canFailWith(status: number, { route, access, headers }: Route): boolean {
+  if (status === 412) return headers !== undefined && "If-Match" in headers.shape;
   if (access === "anyone") return status >= 500 && route !== "GET /healthz";
   return !route.startsWith("GET ") || ![408, 413, 415].includes(status);
 }

@@ -57,6 +57,7 @@ describe.each(stores)("$name", (store) => {
     ["ackMessages", 400, {}],
     ["getStats", 404, { path: { queue: "missing" } }],
     ["getBody", 404, {}],
+    ["putMessages", 412, { body: "late", headers: { "if-match": "*" } }],
     ["getGroup", 404, {}],
     ["getSubscriber", 404, {}],
   ])("%s answers a mistake with %i", async (id, status, request) => {
