@@ -55,6 +55,10 @@ export async function textOf(body: Body, maxCharacters: number): Promise<BodyTex
 export const encodeLike = async (body: Body, text: string): Promise<Body> =>
   typeof body === "string" ? text : await gzip(text);
 
+/** Python and PHP write each letter of JSON that is not ASCII as an escape. */
+const unescaped = (text: string): string =>
+  text.replace(/\\u([\da-fA-F]{4})/g, (_, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)));
+
 /** Whether the words are a job's id, or are in its body, keys, metadata, error or result, in any case. */
 export async function mentions(
   job: Pick<ListedJob, "id" | "partition"> & Partial<ListedJob>,
@@ -62,7 +66,7 @@ export async function mentions(
 ): Promise<boolean> {
   const { body = "", workKey, debounceKey, metadata = {}, deadLetter }: Partial<Message> = job.message ?? {};
   const wanted = words.toLowerCase();
-  if ([job.id, `${job.partition}:${job.id}`, deadLetter?.messageId].includes(wanted)) return true;
+  if ([job.id, `${job.partition}:${job.id}`, deadLetter?.messageId].includes(wanted.replaceAll("-", ""))) return true;
   const places = [
     job.lastError ?? deadLetter?.error,
     workKey,
@@ -71,7 +75,8 @@ export async function mentions(
     JSON.stringify(job.result ?? undefined),
     (await textOf(body, SEARCHED_CHARACTERS))?.text,
   ];
-  return places.some((text) => text?.toLowerCase().includes(wanted));
+  const has = (text: string): boolean => text.toLowerCase().includes(wanted);
+  return places.some((text) => text && (has(text) || (text.includes("\\u") && has(unescaped(text)))));
 }
 
 export const messageMentions = (message: Message, words: string): Promise<boolean> =>

@@ -36,6 +36,8 @@ export function formatRelative(moment: Date, now: Date): string {
 }
 
 const MAX_INDENT = 40;
+/** A browser takes seconds to lay out many more, and a small body can have them. */
+const MAX_LINES = 10_000;
 const JSON_TOKEN = /"(?:[^"\\]+|\\.)*"|\{\s*\}|\[\s*\]|[{}[\],:]|[^\s"{}[\],:]+/g;
 
 /** Whether it is a JSON object or array. */
@@ -55,9 +57,10 @@ export const compactJson = (text: string): string | undefined =>
 /** Lays JSON out on lines. It works on the text, since parsing would round long numbers and drop repeated keys. */
 export function indentJson(text: string): string | undefined {
   if (!isJsonStructure(text)) return undefined;
-  let depth = 0;
+  let [depth, lines] = [0, 1];
   const newLine = (change: number): string => {
     depth += change;
+    lines++;
     return `\n${"  ".repeat(Math.min(depth, MAX_INDENT))}`;
   };
   const layOut = (token: string): string => {
@@ -66,7 +69,8 @@ export function indentJson(text: string): string | undefined {
     if (token === ",") return token + newLine(0);
     return token === ":" ? ": " : token;
   };
-  return Array.from(text.matchAll(JSON_TOKEN), ([token]) => layOut(token)).join("");
+  const pieces = Array.from(text.matchAll(JSON_TOKEN), ([token]) => layOut(token));
+  return lines <= MAX_LINES ? pieces.join("") : undefined;
 }
 
 export const formatHex = (bytes: Uint8Array): string =>

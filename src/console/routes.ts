@@ -3,7 +3,8 @@
 export const TABS = ["overview", "jobs", "messages", "groups", "subscribers", "schedules", "settings"] as const;
 export type Tab = (typeof TABS)[number];
 
-export const STATES = ["ready", "reserved", "delayed", "retrying", "dead"] as const;
+export const UNFINISHED_STATES = ["ready", "reserved", "delayed", "retrying"] as const;
+export const STATES = [...UNFINISHED_STATES, "dead"] as const;
 export const ENDED_STATES = ["done", "cancelled"] as const;
 export type State = (typeof STATES | typeof ENDED_STATES)[number];
 

@@ -131,6 +131,7 @@ describe.skipIf(!hasChromium)("access for everyone", () => {
       await follow(page, tab);
       await check(ready);
     }
+    expect((await page.getByRole("combobox").boundingBox())?.width).toBeGreaterThan(100);
     await showState(page, "Retrying");
     await page.locator('[aria-label="Retrying jobs"] input').check();
     await check(".selection button");

@@ -160,21 +160,53 @@ describe.skipIf(!hasChromium)("steering jobs", () => {
     expect(await inflateJob(stored?.body as Uint8Array)).toBe(edited);
   });
 
+  test("a named group's jobs are counted, found by id, and not cancelled once they have run", async () => {
+    const site = await startSite();
+    const queue = site.client.queue("mail");
+    await queue.create();
+    const flaky = await queue.post("flaky");
+    await queue.postBatch([{ body: "quick" }, { body: "slow" }]);
+    const group = "mailer";
+    await queue.release(await queue.reserve({ group }), { delaySeconds: 3000 });
+    const page = await signedIn(site);
+    await expect.poll(async () => (await rowsOf(page, "Queues"))[0]?.slice(0, 6).join(" ")).toBe("mail 3 2 0 0 1");
+    await follow(page, "2");
+
+    await rowWith(page, "slow").waitFor();
+    await page.getByLabel("Select all").check();
+    await queue.ack(await queue.reserve({ group }));
+    await forSelection(page, "Cancel jobs");
+    await confirm(page, "Cancel jobs");
+    await page.getByText("Cancelled 1 job. 1 had already ended.").waitFor();
+    expect((await queue.read()).messages.map(({ body }) => body)).toEqual(["flaky", "quick"]);
+
+    await find(page, flaky.id);
+    await follow(page, "Show it under Retrying");
+    await expect.poll(() => firstColumnOf(page, "Retrying jobs")).toEqual(["flaky"]);
+  });
+
   test("an edit brings back no job that has ended, and undoes no one else's", async () => {
     const site = await startSite();
     const queue = await site.client.createQueue();
     const job = await queue.post("first");
-    const page = await signedIn(site, `#/queues/${queue.name}/jobs`);
+    const page = await signedIn(site, `#/queues/${queue.name}/messages`);
     await buttonIn(page, "Edit").click();
     await page.getByRole("textbox", { name: "Body" }).fill("mine");
-    for (const [meanwhile, left] of [
-      [() => queue.putMessages([job], "theirs"), "theirs"],
-      [() => queue.reserve({ delete: true }), undefined],
-    ] as const) {
-      await meanwhile();
-      await buttonIn(page, "Save").click();
-      await page.getByText("Nothing was saved").waitFor();
-      expect((await queue.getMessage(job))?.body).toBe(left);
-    }
+    await queue.putMessages([job], "theirs");
+    await buttonIn(page, "Save").click();
+    await page.getByText("Nothing was saved").waitFor();
+    await confirm(page, "Cancel");
+    await expect.poll(() => firstColumnOf(page, "Messages")).toEqual(["theirs"]);
+
+    // The job ends after the console has looked, while its PUT is on the way.
+    await page.route(`**/*${job.id}`, async (route) => {
+      if (route.request().method() === "PUT") await queue.reserve({ delete: true });
+      await route.continue();
+    });
+    await buttonIn(page, "Edit").click();
+    await page.getByRole("textbox", { name: "Body" }).fill("mine");
+    await buttonIn(page, "Save").click();
+    await page.getByText("Nothing was saved").waitFor();
+    expect(await queue.getMessage(job)).toBeUndefined();
   });
 });

@@ -80,7 +80,7 @@ describe.skipIf(!hasChromium)("operating queues", () => {
     await follow(page, "All queues");
     await expect
       .poll(async () => (await rowsOf(page, "Queues"))[0])
-      .toEqual(["ordersPaused", "3", "3", "0", "0", "0", "0", "0", expect.stringMatching(/^\d+[ms]/)]);
+      .toEqual(["ordersPaused", "3", "2", "1", "0", "0", "0", "0", expect.stringMatching(/^\d+[ms]/)]);
 
     // Purge and delete
     await follow(page, "orders");

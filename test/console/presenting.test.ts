@@ -2,11 +2,11 @@ import { gzipSync } from "node:zlib";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import type { QueueStats } from "../../src/client/index.ts";
-import { textOf } from "../../src/console/bodies.ts";
+import { mentions, textOf } from "../../src/console/bodies.ts";
 import { compactJson, formatDuration, indentJson } from "../../src/console/format.ts";
 import { HISTORY_SECONDS, History } from "../../src/console/history.ts";
 import { parseRoute, queueHref } from "../../src/console/routes.ts";
-import { parseSearch } from "../../src/console/search.ts";
+import { parseSearch, searchFor } from "../../src/console/search.ts";
 
 test("durations keep their two largest units", () => {
   const durations = [null, 0.4, 59.9, 61, 3600, 3661, 90_061].map(formatDuration);
@@ -40,6 +40,21 @@ test("a search is an id, a condition or text, and quotes make it text", () => {
   expect(kinds("order.items[0].sku=A 1", "größe=7")).toEqual(["condition", "condition"]);
   expect(kinds("card declined", "x = 1", "https://a.example/?b=c", '"to":"ada"')).toEqual(Array(4).fill("text"));
   expect(parseSearch('"a=1"')).toEqual({ kind: "text", value: "a=1" });
+  for (const value of [id, "a=1", 'a="b"', 'say "hi"'])
+    expect(parseSearch(searchFor(value))).toEqual({ kind: "text", value });
+});
+
+test("a search sees through JSON's escapes, and the dashes of an id", async () => {
+  const job = { id: "e4f1a0c0a1b211ee8c900242ac120002", partition: 3, lastError: '{"name":"M\\u00dcller"}' };
+  const found = ["müller", "\\u00dc", "3:E4F1A0C0-a1b2-11ee-8c90-0242ac120002", "muller"].map((words) =>
+    mentions(job, words),
+  );
+  expect(await Promise.all(found)).toEqual([true, true, true, false]);
+});
+
+test("JSON that would take too many lines is left as it is", () => {
+  expect(indentJson(JSON.stringify(Array(9000).fill(0)))).toBeDefined();
+  expect(indentJson(`${"[".repeat(6000)}${"]".repeat(6000)}`)).toBeUndefined();
 });
 
 test("gzipped text is inflated only as far as is wanted, and anything else is binary", async () => {

@@ -1,8 +1,10 @@
 // What can be done to messages in a list. Each action asks first, and says what came of it.
 
 import type { Queue, QueueInfo } from "../../client/index.ts";
+import { unless } from "../errors.ts";
 import { formatCount, plural } from "../format.ts";
 import { addressOf } from "../reading.ts";
+import { UNFINISHED_STATES } from "../routes.ts";
 import type { Action } from "../ui/action-table.ts";
 import { ask } from "../ui/dialog.ts";
 import { h } from "../ui/dom.ts";
@@ -51,7 +53,19 @@ export const deleteAction = ({ queue, onDone }: Target): Action<Row> => ({
     }),
 });
 
-export const cancelAction = ({ queue, onDone }: Target): Action<Row> => ({
+/** A delete succeeds whatever it finds, and the operator must not be told that a job which ran was cancelled. */
+async function cancel(queue: Queue, group: string, rows: readonly Row[]): Promise<string> {
+  const statuses = await Promise.all(
+    // A damaged message is taken as it was listed.
+    rows.map((row) => (row.message ? unless("not_found", queue.status(row, { group })) : row.status)),
+  );
+  const unfinished = rows.filter((_, index) => UNFINISHED_STATES.some((state) => state === statuses[index]?.state));
+  await queue.cancel(unfinished);
+  const ended = rows.length - unfinished.length;
+  return `Cancelled ${plural(unfinished.length, "job")}.${ended > 0 ? ` ${formatCount(ended)} had already ended.` : ""}`;
+}
+
+export const cancelAction = ({ queue, onDone }: Target, group: string): Action<Row> => ({
   label: "Cancel job",
   labelForMany: "Cancel jobs",
   danger: true,
@@ -70,10 +84,7 @@ export const cancelAction = ({ queue, onDone }: Target): Action<Row> => ({
       action: rows.length === 1 ? "Cancel job" : "Cancel jobs",
       dismissal: "Keep",
       danger: true,
-      async run() {
-        await queue.cancel(rows).finally(onDone);
-        return `Cancelled ${plural(rows.length, "job")}.`;
-      },
+      run: () => cancel(queue, group, rows).finally(onDone),
     }),
 });
 

@@ -43,11 +43,14 @@ export function deadLetters(context: TabContext): JobSource {
     label: "Dead letters",
     refreshSeconds: 5,
     columns: COLUMNS,
-    firstPage: (words) => async (signal) => {
-      there = await describeQueue(session, holder, signal);
-      const isWanted = async (letter: Message) => belongs(letter) && (!words || (await messageMentions(letter, words)));
-      return await asRows(newestThat(holder, there.info.partitions, isWanted))(signal);
-    },
+    firstPage:
+      ({ value: words }) =>
+      async (signal) => {
+        there = await describeQueue(session, holder, signal);
+        const isWanted = async (letter: Message) =>
+          belongs(letter) && (!words || (await messageMentions(letter, words)));
+        return await asRows(newestThat(holder, there.info.partitions, isWanted))(signal);
+      },
     actions: (onDone) =>
       [
         may("manage", "read") && {

@@ -42,7 +42,9 @@ const isSame = (first: Uint8Array, second: Uint8Array): boolean =>
 async function rewrite(queue: Queue, message: Message, text: string, ttlSeconds: number | undefined): Promise<boolean> {
   const body = await encodeLike(message.body, text);
   const current = await queue.getMessage(message);
-  if (!current || !isSame(current.bytes(), message.bytes())) return false;
+  if (!current) return false;
+  // It has the new text already if an earlier try was stored and its answer lost.
+  if (!isSame(current.bytes(), message.bytes()) && (await wholeTextOf(current.body)) !== text) return false;
   const replaced = queue.replaceMessage(message, body, { contentType: current.contentType, ttlSeconds });
   return (
     (await unless(
@@ -77,10 +79,10 @@ async function askToEditOne(queue: Queue, message: Message, ttl: HTMLInputElemen
       const ttlSeconds = secondsIn(ttl);
       if (after === before && ttl.value === ttl.defaultValue) return "Nothing was changed.";
       checkStillJson(body, before, after);
-      if (!(await rewrite(queue, message, after, ttlSeconds))) {
+      // The list is read again after a refusal too, or the next edit would start from the same old body.
+      if (!(await rewrite(queue, message, after, ttlSeconds).finally(onDone))) {
         throw new Error("The message has been finished, deleted or changed since it was listed. Nothing was saved.");
       }
-      onDone();
       return "Message saved.";
     },
   });

@@ -1,17 +1,15 @@
-import type { Queue, QueueStats } from "../../client/index.ts";
+import type { Queue } from "../../client/index.ts";
 import { NOTHING } from "../format.ts";
 import { poll } from "../polling.ts";
+import { queueHref, UNFINISHED_STATES } from "../routes.ts";
 import { ask } from "../ui/dialog.ts";
 import { badge, box, button, type Child, h, section, userText } from "../ui/dom.ts";
 import { Alert } from "../ui/notices.ts";
 import { type Column, Table } from "../ui/table.ts";
 import { DEFAULT_GROUP, type TabContext } from "../view.ts";
-import { countIn, STATE_TITLES, stateLink, tally } from "./figures.ts";
+import { countIn, countLink, type Progress, STATE_TITLES, tally } from "./figures.ts";
 
 const REFRESH_SECONDS = 2;
-const UNFINISHED = ["ready", "reserved", "delayed", "retrying"] as const;
-
-type Progress = QueueStats["groups"][number];
 
 interface Group {
   name: string;
@@ -73,8 +71,10 @@ export function groupsTab({ queue, signal, latest, watch, refresh }: TabContext)
       kind: "main",
       cell: ({ name, paused }) => box("labelled", userText(name), paused && badge("Paused", "warning")),
     },
-    ...UNFINISHED.map((state) =>
-      figure(STATE_TITLES[state], (progress) => stateLink(queue.name, countIn(progress, state), state, progress.name)),
+    ...UNFINISHED_STATES.map((state) =>
+      figure(STATE_TITLES[state], (progress) =>
+        countLink(countIn(progress, state), state, queueHref(queue.name, "jobs", { state, group: progress.name })),
+      ),
     ),
     figure("Acked", ({ totalAcked }) => tally(totalAcked)),
     figure("Lapsed", ({ totalLapsed }) => tally(totalLapsed)),

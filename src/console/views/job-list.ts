@@ -1,5 +1,6 @@
 import { poll } from "../polling.ts";
-import { addressOf, type PageLoader } from "../reading.ts";
+import { addressOf, PAGE_MESSAGES, type PageLoader } from "../reading.ts";
+import { parseSearch, type Search } from "../search.ts";
 import { type Action, ActionTable } from "../ui/action-table.ts";
 import type { Child } from "../ui/dom.ts";
 import { Alert, placeholder } from "../ui/notices.ts";
@@ -13,10 +14,12 @@ export interface JobSource {
   label: string;
   refreshSeconds: number;
   columns: readonly Column<Row>[];
-  /** `words` is a search, or empty. */
-  firstPage(words: string): PageLoader<Row>;
+  /** The search's value is empty if there is none. */
+  firstPage(search: Search): PageLoader<Row>;
   actions(onDone: () => void): Action<Row>[];
   whenEmpty(): HTMLElement;
+  /** Says where the job is, if the last search found it in another state. */
+  elsewhere?(): HTMLElement | undefined;
   /** What stands in for the list after a failure that is no fault, such as a lack of rights. */
   excuse(error: unknown): HTMLElement | undefined;
 }
@@ -29,10 +32,10 @@ export interface JobList {
   restart(): void;
 }
 
-/** Keeps a page of jobs fresh. A search is a scan, so it is repeated only after a change. */
+/** Keeps a page of jobs fresh. A search, or any other long scan, is repeated only after a change. */
 export function jobList(source: JobSource, firstWords: string, signal: AbortSignal, onChange: () => void): JobList {
   let words = firstWords;
-  let isSearched = false;
+  let isScanned = false;
   const alert = new Alert();
   const actions = (): Action<Row>[] =>
     source.actions(() => {
@@ -50,17 +53,18 @@ export function jobList(source: JobSource, firstWords: string, signal: AbortSign
   function whenEmpty(hasMore: boolean): HTMLElement {
     if (hasMore) return placeholder(words ? "No match so far" : "None so far", "Choose Next to look further.");
     if (pager.page) return placeholder("No more");
-    return words ? placeholder("No match", "No body, key, metadata or error here has that text.") : source.whenEmpty();
+    if (!words) return source.whenEmpty();
+    return source.elsewhere?.() ?? placeholder("No match", "No id, body, key, metadata or error here has that text.");
   }
 
   const refresh = poll({
     seconds: source.refreshSeconds,
     signal,
     async step(signal) {
-      if (isSearched) return;
-      const { messages, next } = await (pager.page ?? source.firstPage(words))(signal);
+      if (isScanned) return;
+      const { messages, next } = await (pager.page ?? source.firstPage(parseSearch(words)))(signal);
       if (signal.aborted) return;
-      isSearched = words !== "";
+      isScanned = words !== "" || (next !== undefined && messages.length < PAGE_MESSAGES);
       alert.clear();
       table.show(messages, whenEmpty(next !== undefined));
       pager.offer(next);
@@ -76,7 +80,7 @@ export function jobList(source: JobSource, firstWords: string, signal: AbortSign
   });
 
   function load(): void {
-    isSearched = false;
+    isScanned = false;
     refresh();
   }
 

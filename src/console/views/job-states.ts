@@ -2,10 +2,10 @@
 
 import type { Queue } from "../../client/index.ts";
 import { mentions } from "../bodies.ts";
-import { isError } from "../errors.ts";
+import { isError, unless } from "../errors.ts";
 import { formatCount, NOTHING } from "../format.ts";
-import { addressOf, PAGE_MESSAGES, type PageLoader, READS_PER_SEARCH } from "../reading.ts";
-import type { State } from "../routes.ts";
+import { addressOf, PAGE_MESSAGES, type PageLoader, READS_PER_SEARCH, withId } from "../reading.ts";
+import { queueHref, type State } from "../routes.ts";
 import type { Action } from "../ui/action-table.ts";
 import { h, moment } from "../ui/dom.ts";
 import { placeholder } from "../ui/notices.ts";
@@ -90,8 +90,9 @@ function pages(listing: Listing, from?: string, shown: ReadonlySet<string> = new
 
 export function jobsIn({ queue, may, latest }: TabContext, state: ListedState, group: string): JobSource {
   const { columns, whenEmpty } = LISTS[state];
+  const hasEnded = state === "done" || state === "cancelled";
   function actions(onDone: () => void): Action<Row>[] {
-    if (state === "done" || state === "cancelled") return [];
+    if (hasEnded) return [];
     const target = { queue, onDone };
     const steering = [
       state === "reserved" && releaseAction(target, group),
@@ -101,14 +102,39 @@ export function jobsIn({ queue, may, latest }: TabContext, state: ListedState, g
     return [
       ...(may("consume") ? steering : []),
       state !== "reserved" && may("manage", "post") && editAction(target, latest().info),
-      may("consume") && cancelAction(target),
+      may("consume") && cancelAction(target, group),
     ].filter((action) => action !== false);
   }
+
+  let elsewhere: HTMLElement | undefined;
+  /** Looks a job up, where a scan might take many pages to reach it. */
+  function byId(id: string): PageLoader<Row> {
+    return async (signal) => {
+      const rows: Row[] = [];
+      for (const message of (await withId(queue, latest().info.partitions, id)(signal)).messages) {
+        const status = await unless("not_found", queue.status(message, { group, signal }));
+        if (status?.state === state) rows.push(await rowOf(message, message, status));
+        else if (status) {
+          const href = queueHref(queue.name, "jobs", { state: status.state, group, find: id });
+          elsewhere = placeholder(
+            "That job is in another state",
+            h("a", { href }, `Show it under ${STATE_TITLES[status.state]}`),
+          );
+        }
+      }
+      return { messages: rows, next: undefined };
+    };
+  }
+
   return {
     label: `${STATE_TITLES[state]} jobs`,
     refreshSeconds: 2,
     columns,
-    firstPage: (words) => pages({ queue, state, group, words }),
+    firstPage({ kind, value: words }) {
+      elsewhere = undefined;
+      return !hasEnded && kind === "id" ? byId(words) : pages({ queue, state, group, words });
+    },
+    elsewhere: () => elsewhere,
     actions,
     whenEmpty: () => placeholder(...whenEmpty),
     excuse(error) {

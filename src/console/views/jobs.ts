@@ -1,5 +1,4 @@
 import { ENDED_STATES, type Filter, queueHref, STATES, type State } from "../routes.ts";
-import { parseSearch } from "../search.ts";
 import { box, button, h, update, userText } from "../ui/dom.ts";
 import { select } from "../ui/form.ts";
 import { noAccess } from "../ui/notices.ts";
@@ -7,7 +6,7 @@ import { searchBar } from "../ui/search-bar.ts";
 import { DEFAULT_GROUP, isPushGroup, type Snapshot, type TabContext } from "../view.ts";
 import { askToRedrive } from "./actions.ts";
 import { deadLetters, holderOf } from "./dead-letters.ts";
-import { countIn, STATE_TITLES, stateTally } from "./figures.ts";
+import { countIn, mainGroupOf, STATE_TITLES, stateTally } from "./figures.ts";
 import { jobList } from "./job-list.ts";
 import { jobsIn } from "./job-states.ts";
 
@@ -25,15 +24,12 @@ function countOf({ info, stats }: Snapshot, state: State, group: string): number
 export function jobsTab(context: TabContext, filter: Filter): HTMLElement {
   const { session, queue, signal, may, latest, watch, refresh } = context;
   if (!may("read")) return box("card", noAccess(session, "this queue's jobs"));
-  const { state = latest().info.holdsDeadLetters ? "dead" : "ready", group = DEFAULT_GROUP } = filter;
+  const { state = latest().info.holdsDeadLetters ? "dead" : "ready", group = mainGroupOf(latest().stats) } = filter;
   let { find = "" } = filter;
-  const hrefWith = (change: Filter): string => {
-    const next = { state, group, find, ...change };
-    return queueHref(queue.name, "jobs", { ...next, group: next.group === DEFAULT_GROUP ? undefined : next.group });
-  };
+  const hrefWith = (change: Filter): string => queueHref(queue.name, "jobs", { state, group, find, ...change });
 
   const source = state === "dead" ? deadLetters(context) : jobsIn(context, state, group);
-  const list = jobList(source, parseSearch(find).value, signal, refresh);
+  const list = jobList(source, find, signal, refresh);
   const states = h("nav", { className: "states", ariaLabel: "States" });
   const groups = select("group", []);
   groups.onchange = () => location.assign(hrefWith({ group: groups.value }));
@@ -63,7 +59,7 @@ export function jobsTab(context: TabContext, filter: Filter): HTMLElement {
     find = typed;
     history.replaceState(null, "", hrefWith({}));
     show(latest());
-    list.search(parseSearch(find).value);
+    list.search(find);
   }
 
   const holder = holderOf(context);

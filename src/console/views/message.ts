@@ -60,6 +60,7 @@ function failureOf({ deadLetter }: Message): HTMLElement | undefined {
 }
 
 function statusOf({ state, attempts, lastError, nextTryAt, endedAt, progress, result }: JobStatus): HTMLElement {
+  const resultJson = JSON.stringify(result);
   return box(
     "",
     h("h3", {}, "Status"),
@@ -71,7 +72,7 @@ function statusOf({ state, attempts, lastError, nextTryAt, endedAt, progress, re
       ["Progress", progress !== null && h("code", {}, JSON.stringify(progress))],
     ]),
     lastError && textBlock("Last error", lastError),
-    result !== null && textBlock("Result", JSON.stringify(result, null, 2)),
+    result !== null && textBlock("Result", indentJson(resultJson) ?? resultJson),
   );
 }
 

@@ -8,7 +8,7 @@ import { noAccess } from "../ui/notices.ts";
 import { type Column, Table } from "../ui/table.ts";
 import type { TabContext } from "../view.ts";
 import { busyKeys } from "./busy-keys.ts";
-import { countIn, STATE_TITLES, stateLink, tally } from "./figures.ts";
+import { STATE_TITLES, stateLink, tally, totalOf } from "./figures.ts";
 
 type Partition = QueueStats["partitions"][number];
 
@@ -33,13 +33,19 @@ const COLUMNS: Column<Partition>[] = [
 ];
 
 function tilesOf(queue: string, stats: QueueStats): HTMLElement[] {
-  const states = STATES.map((state) => [STATE_TITLES[state], stateLink(queue, countIn(stats, state), state)] as const);
+  const states = STATES.map((state) => [STATE_TITLES[state], stateLink(queue, stats, state)] as const);
   const totals = [
     ["Size", formatCount(stats.size)],
     ["Oldest", formatDuration(stats.oldestAgeSeconds)],
     ["Ever posted", formatCount(stats.totalMessages)],
-    ["Acked", formatCount(stats.totalAcked)],
-    ["Expired", tally(stats.totalExpired, "unwell")],
+    ["Acked", formatCount(totalOf(stats, (group) => group.totalAcked))],
+    [
+      "Expired",
+      tally(
+        totalOf(stats, (group) => group.totalExpired),
+        "unwell",
+      ),
+    ],
   ] as const;
   return [facts(states, "tiles"), facts(totals, "tiles lesser")];
 }
@@ -60,6 +66,7 @@ export function overviewTab(context: TabContext, history: History): HTMLElement 
     partitions.hidden = stats.partitions.length === 1;
   });
 
-  const note = "Charts begin when you open the queue. The figures of work are those of the default group.";
+  const note =
+    "Charts begin when you open the queue. Jobs are added up over groups and subscribers, but a partition's are those of the default group.";
   return box("stack", tiles, charts, ...busyKeys(context), partitions, h("p", { className: "footnote" }, note));
 }

@@ -11,7 +11,7 @@ import { Alert, placeholder } from "../ui/notices.ts";
 import { Pager } from "../ui/pager.ts";
 import { type Column, Table } from "../ui/table.ts";
 import type { View } from "../view.ts";
-import { countIn, STATE_TITLES, stateLink, tally } from "./figures.ts";
+import { STATE_TITLES, stateLink, tally, totalOf } from "./figures.ts";
 
 const PAGE_QUEUES = 25;
 const REFRESH_SECONDS = 5;
@@ -53,10 +53,13 @@ const LISTED: Column<Row>[] = [
 ];
 
 const FIGURES: Column<Row>[] = [
-  ...STATES.map((state) =>
-    figure(STATE_TITLES[state], (stats, queue) => stateLink(queue, countIn(stats, state), state)),
+  ...STATES.map((state) => figure(STATE_TITLES[state], (stats, queue) => stateLink(queue, stats, state))),
+  figure("Expired", (stats) =>
+    tally(
+      totalOf(stats, (group) => group.totalExpired),
+      "unwell",
+    ),
   ),
-  figure("Expired", (stats) => tally(stats.totalExpired, "unwell")),
   figure("Oldest", (stats) => formatDuration(stats.oldestAgeSeconds)),
 ];
 

@@ -42,7 +42,12 @@ function newSettings(): Setting[] {
     setting("maxReservedPerKey", "Max reserved per key", perKey, "At 1, a work key's messages are worked in order."),
     setting("rateLimit", "Rate limit", numberInput("rate_limit", "No limit"), "Messages handed out a second."),
     setting("maxReservations", "Max attempts", numberInput("max_reservations", "10"), "Needs a dead-letter queue."),
-    setting("deadLetterQueue", "Dead-letter queue", deadLetterQueue, "Where failed messages go."),
+    setting(
+      "deadLetterQueue",
+      "Dead-letter queue",
+      deadLetterQueue,
+      "Where failed messages go. With none, those that a worker gives up on go to NAME.dead.",
+    ),
     setting("principles", "Principles", principles, "Who reads and works: app:NAME, bid:EMAIL, sub:ID."),
   ];
 }
