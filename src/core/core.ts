@@ -34,10 +34,12 @@ import { Inspection } from "./work/inspection.ts";
 import { Lapses } from "./work/lapses.ts";
 import { LedgerSync } from "./work/ledger-sync.ts";
 import { WorkListing } from "./work/listing.ts";
+import { Moves } from "./work/moves.ts";
 import { Redrive } from "./work/redrive.ts";
 import { RetentionSweeper } from "./work/retention.ts";
 import { Statuses } from "./work/statuses.ts";
 import { Transactions } from "./work/transactions.ts";
+import { Visibility } from "./work/visibility.ts";
 import { Work } from "./work/work.ts";
 
 /** Covers the slack in another process's timers. */
@@ -74,7 +76,9 @@ export interface Core extends Context {
   groups: Groups;
   work: Work;
   deadLetters: DeadLetters;
+  visibility: Visibility;
   redrive: Redrive;
+  moves: Moves;
   inspection: Inspection;
   statuses: Statuses;
   workListing: WorkListing;
@@ -116,6 +120,7 @@ export function createCore(options: CoreOptions): Core {
   const groups = new Groups(context, queues, reading, transactions, expiry);
   const deadLetters = new DeadLetters(context, queues, posts, transactions);
   const work = new Work(context, transactions, groups, deadLetters, notifier);
+  const moves = new Moves(context, queues, posts, work);
   const lapses = new Lapses(context, transactions, deadLetters);
   const retention = new RetentionSweeper(context, queues, quotas, edits, transactions);
   const inspection = new Inspection(context, queues, transactions, lapses, expiry);
@@ -136,6 +141,8 @@ export function createCore(options: CoreOptions): Core {
     groups,
     work,
     deadLetters,
+    visibility: new Visibility(transactions, deadLetters, notifier),
+    moves,
     redrive: new Redrive(context, queues, reading, posts, edits, transactions),
     inspection,
     statuses: new Statuses(context, transactions, groups, ledgerSync),
@@ -151,6 +158,7 @@ export function createCore(options: CoreOptions): Core {
       expiry: expiry.chore,
       retention: retention.chore,
       usage: usage.chore,
+      moves: moves.chore,
       schedules: new Ticker(context, posts).chore,
     },
   };

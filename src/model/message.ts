@@ -21,6 +21,20 @@ export interface DeadLetter {
   reservedCount: number;
   error?: string | undefined;
   failedAt: number;
+  /** Here, or in the first queue in which it failed. */
+  firstReservedAt?: number | undefined;
+  /** Only if it was a dead letter already: its very first id, and its reservations in the queues before. */
+  earlier?: { messageId: MessageId; reservedCount: number } | undefined;
+}
+
+/** What a message that was sent through SQS has besides its metadata. */
+export interface SqsLabels {
+  /** The data types of its metadata, other than `String`. A `Binary` value is in base64. */
+  types?: Record<string, string> | undefined;
+  /** Takes the place of `metadata` if it is over that limit, which keeps it out of headers. */
+  largeMetadata?: Record<string, string> | undefined;
+  dedupeId?: string | undefined;
+  traceHeader?: string | undefined;
 }
 
 /** Makes a message replace the one before it with the same key, if that one is still waiting out its delay. */
@@ -66,6 +80,7 @@ export interface Attributes {
   pushHeaders?: Record<string, string> | undefined;
   /** The ids of the queues that push has passed the message on from, so that it cannot go round for ever. */
   via?: string[] | undefined;
+  sqs?: SqsLabels | undefined;
 }
 
 /** The attributes that say how a message is to be worked on, as against what is in it. */

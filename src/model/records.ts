@@ -36,11 +36,16 @@ export interface Scope {
 /** Ends the name of every key that has a scope. */
 export const SCOPED_KEY_SUFFIX = ".scoped";
 
-/** An application key. Its `name` comes from the key's SHA-256 hash; the key itself is never stored. */
+/** Ends the name of every key that signs requests. Its public id comes before. */
+export const SIGNING_KEY_SUFFIX = ".signing";
+
+/** An application key. Unless it signs, its `name` comes from the key's SHA-256 hash, and the key is never stored. */
 export interface Key extends CatalogRecord {
   application: string;
   createdAt: number;
   scope?: Scope | undefined;
+  /** Only a signing key has one, since no signature can be checked against a hash. */
+  secret?: string | undefined;
 }
 
 export const CONSISTENCIES = ["weak", "strong", "very_strong"] as const;
@@ -100,6 +105,15 @@ export interface QueueSettings extends WorkSettings {
   maxReservations?: number | undefined;
 }
 
+/** What SQS's callers have set on a queue, and core has no setting for. */
+export interface SqsSettings {
+  /** By SQS's names, and as it shows them. */
+  attributes: Record<string, string>;
+  tags: Record<string, string>;
+  modifiedAt: number;
+  purgedAt?: number | undefined;
+}
+
 export interface Queue extends CatalogRecord, QueueSettings {
   /** New at each creation, and the key to all the queue's data: a recreated queue cannot reach its predecessor's. */
   id: string;
@@ -125,6 +139,9 @@ export interface Queue extends CatalogRecord, QueueSettings {
   formerTtlSeconds?: number | undefined;
   /** Messages from before this time were never owed to any group but the default one. */
   sharedSince?: number | undefined;
+  /** How often its dedupe keys were all forgotten. */
+  dedupeEpoch?: number | undefined;
+  sqs?: SqsSettings | undefined;
 }
 
 /** Fields to change. One that is left out keeps its value, and `null` returns it to its default. */

@@ -206,6 +206,9 @@ export const USAGE_LEDGER = "usage";
 /** The ledger that holds a queue's schedules. No group has this id. */
 export const SCHEDULES_LEDGER = "schedules";
 
+/** The ledger that lists a dead-letter queue's move tasks. No group has this id. */
+export const MOVES_LEDGER = "moves";
+
 export interface LedgerRoot {
   /** 0 for a ledger that was never written, and one more at each commit. */
   version: number;

@@ -4,6 +4,7 @@ import { z } from "zod";
 import type { Schedule, StoredTemplate } from "../core/schedules/timetable.ts";
 import type { Entry } from "../core/work/ledger/entry.ts";
 import type { Outcome } from "../core/work/ledger/outcomes.ts";
+import type { MoveTask } from "../core/work/move-list.ts";
 import { formatId, type MessageId, parseId } from "../model/ids.ts";
 import type { Attributes, Message } from "../model/message.ts";
 import type { Application, Key, Queue } from "../model/records.ts";
@@ -73,6 +74,7 @@ export const lineSchema = z.discriminatedUnion("type", [
       z.object({ schedule: stored<Schedule>(records.schedule), template: stored<StoredTemplate>(records.template) }),
     ),
   }),
+  line("moves", { queue: identifier, tasks: z.array(stored<MoveTask>(records.moveTask)) }),
   // All the messages of a range, in order.
   line("messages", { ...inPartition, after: position, through: position, messages: z.array(message) }),
   line("head", { ...inPartition, last: position, lastDeferred: position, total: count }),

@@ -1,4 +1,5 @@
 import type { Core } from "../core/core.ts";
+import { changeMoves } from "../core/work/move-list.ts";
 import { MAX_PARTITIONS } from "../model/limits.ts";
 import type { QueueRef } from "../store/store.ts";
 import { withTaskPool } from "../support/task-pool.ts";
@@ -14,7 +15,9 @@ const BYTES_AT_ONCE = 8 * 2 ** 20;
 /** Counting every line as at least this large also bounds how many are written at once. */
 const MIN_LINE_WEIGHT = BYTES_AT_ONCE / 64;
 
-type DataLine = LineOf<"queue" | "group" | "entries" | "outcomes" | "schedules" | "messages" | "head" | "claims">;
+type DataLine = LineOf<
+  "queue" | "group" | "entries" | "outcomes" | "schedules" | "moves" | "messages" | "head" | "claims"
+>;
 
 export interface ImportOptions {
   /** Whether an application that has no queues gives way to an exported one of its name. */
@@ -69,7 +72,7 @@ export async function importStore(
 /** Lines with one target must be stored in order. */
 function targetOf(line: DataLine): string {
   if (line.type === "queue") return `${line.record.application}/${line.record.name}`;
-  if (line.type === "schedules") return `${line.queue} schedules`;
+  if (line.type === "schedules" || line.type === "moves") return `${line.queue} ${line.type}`;
   return "group" in line ? `${line.queue} group ${line.group}` : `${line.queue} partition ${line.partition}`;
 }
 
@@ -87,6 +90,8 @@ async function storeLine(core: Core, staging: Staging, line: DataLine): Promise<
       return importOutcomes(core.store, queue, line);
     case "schedules":
       return importSchedules(core.store, queue, line);
+    case "moves":
+      return void (await changeMoves(core.store.ledgers, queue, () => line.tasks));
     case "messages":
       for (const message of line.messages) {
         const { attributes } = message;

@@ -3,6 +3,7 @@ import { forwardingTargetOf } from "../core/push/subscriber.ts";
 import { everyRecord } from "../core/tenants/applications.ts";
 import { deadLetterQueueOf } from "../core/work/dead-letters.ts";
 import { groupsOf } from "../core/work/group-rules.ts";
+import { movesFrom } from "../core/work/move-list.ts";
 import type { Queue } from "../model/records.ts";
 import type { Collection, Head } from "../store/store.ts";
 import { oneTo, sumOf } from "../support/collections.ts";
@@ -84,6 +85,7 @@ export class QueueExporter {
       const isFirst = round === 1;
       if (isFirst) downstream = await this.downstreamOf(queue);
       if (isFirst) await exportSchedules(this.core.store, queue, this.emit);
+      if (isFirst) await this.exportMoves(queue);
       const missedBefore = this.lettersMissedIn(downstream);
 
       // A redrive may have gone back only as far as a dead-letter queue that has one of its own.
@@ -101,6 +103,11 @@ export class QueueExporter {
       `Dead letters of ${listed.application}/${listed.name} leave their queue faster than they can be exported. ` +
         "Pause whatever redrives or deletes them, and export again.",
     );
+  }
+
+  private async exportMoves(queue: Queue): Promise<void> {
+    const tasks = await movesFrom(this.core.store.ledgers, queue);
+    if (tasks.length > 0) await this.emit({ type: "moves", queue: queue.id, tasks });
   }
 
   /** The queues that this one's messages can reach, nearest first. */

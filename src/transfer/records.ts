@@ -5,6 +5,7 @@ import { z } from "zod";
 import { cronRule } from "../core/schedules/rules.ts";
 import { knownZone } from "../core/schedules/zones.ts";
 import { ENDINGS } from "../core/work/ledger/outcomes.ts";
+import { MOVE_STATES } from "../core/work/move-list.ts";
 import type { MessageId } from "../model/ids.ts";
 import {
   MAX_GROUPS,
@@ -22,6 +23,7 @@ import {
   RETENTIONS,
   SCOPE_RIGHTS,
   SCOPED_KEY_SUFFIX,
+  SIGNING_KEY_SUFFIX,
 } from "../model/records.ts";
 import { isTraceparent, keptTracestate } from "../model/trace.ts";
 
@@ -56,8 +58,18 @@ export const application = z.object({
 const scope = z.strictObject(some({ rights: z.array(z.enum(SCOPE_RIGHTS)).min(1), queues: z.array(name).min(1) }));
 
 export const key = z
-  .object({ ...record, name: identifier, application: applicationName, scope: scope.optional() })
-  .refine((given) => given.name.endsWith(SCOPED_KEY_SUFFIX) === (given.scope !== undefined), {
+  .object({
+    ...record,
+    name: identifier,
+    application: applicationName,
+    scope: scope.optional(),
+    secret: text.min(1).optional(),
+  })
+  .refine((given) => given.name.endsWith(SIGNING_KEY_SUFFIX) === (given.secret !== undefined), {
+    path: ["secret"],
+    error: "A key has a secret if, and only if, its name says so",
+  })
+  .refine((given) => !!given.secret || given.name.endsWith(SCOPED_KEY_SUFFIX) === (given.scope !== undefined), {
     path: ["scope"],
     error: "A key has a scope if, and only if, its name says so",
   });
@@ -100,6 +112,8 @@ export const queue = z.object({
     push,
     grownFrom: z.array(z.object({ partitions: partition, at: time })),
     untilDoneSince: time,
+    dedupeEpoch: positive,
+    sqs: z.object({ attributes: texts, tags: texts, modifiedAt: time, purgedAt: time.optional() }),
   }),
 });
 
@@ -113,6 +127,7 @@ const deadLetter = z.object({
   reservedCount: count,
   error: text.optional(),
   failedAt: time,
+  ...some({ firstReservedAt: time, earlier: z.object({ messageId: position, reservedCount: count }) }),
 });
 
 export const attributes = z.object(
@@ -132,6 +147,7 @@ export const attributes = z.object(
     schedule: z.object({ name, dueAt: time, missedSince: time.optional() }),
     pushHeaders: texts,
     via: z.array(identifier),
+    sqs: z.object(some({ types: texts, largeMetadata: texts, dedupeId: text, traceHeader: text })),
   }),
 );
 
@@ -170,12 +186,24 @@ export const entry = z.object({
     workKey: text.min(1),
     nonce: text,
     since: time,
+    firstSince: time,
     error: text,
     lapses: z.object({ count, alone: count, isLatest: z.boolean() }),
     ownLimit: positive,
     keepSeconds: ttl.min(1),
     progress,
   }),
+});
+
+export const moveTask = z.object({
+  id: identifier,
+  state: z.enum(MOVE_STATES),
+  startedAt: time,
+  nextAt: time,
+  moved: count,
+  total: count,
+  scope,
+  ...some({ destination: name, perSecond: positive, failure: text }),
 });
 
 function isCron(cron: string): boolean {

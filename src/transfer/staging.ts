@@ -117,7 +117,8 @@ export class Staging {
       );
     }
     const hasSchedules = async (): Promise<boolean> => (await this.core.schedules.list(queue)).length > 0;
-    if (isWorked(queue) || (await hasSchedules())) await this.core.timers.set(queue);
+    const isMoving = async (): Promise<boolean> => (await this.core.moves.list(queue))[0]?.state === "running";
+    if (isWorked(queue) || (await hasSchedules()) || (await isMoving())) await this.core.timers.set(queue);
   }
 
   /** The application that has this name in the store. It throws unless the import may take the name. */

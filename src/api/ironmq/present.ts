@@ -1,8 +1,8 @@
 // What IronMQ's v3 API answers. JSON leaves out the fields that are undefined.
 
 import type { PushStatus } from "../../core/push/statuses.ts";
-import { defaultGroupOf, type InspectedMessage } from "../../core/work/by-id.ts";
-import { rulesOf } from "../../core/work/group-rules.ts";
+import type { InspectedMessage } from "../../core/work/by-id.ts";
+import { defaultGroupOf, rulesOf } from "../../core/work/group-rules.ts";
 import { type AppContext, sendJson } from "../../http/context.ts";
 import type { FailureRenderer } from "../../http/failures.ts";
 import { formatId } from "../../model/ids.ts";

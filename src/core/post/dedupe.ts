@@ -64,6 +64,9 @@ export async function appendDeduped(
   });
 }
 
+/** The queue with every dedupe window closed. Its claims are out of reach from then on, and expire by themselves. */
+export const withoutDedupeKeys = (queue: Queue): Queue => ({ ...queue, dedupeEpoch: (queue.dedupeEpoch ?? 0) + 1 });
+
 /** For each message, the index of the first in the batch with the same key. */
 function firstIndexes(messages: readonly NewMessage[]): number[] {
   const firsts = new Map<string, number>();
@@ -75,8 +78,10 @@ function firstIndexes(messages: readonly NewMessage[]): number[] {
 }
 
 async function bid({ store, clock }: Context, post: DedupedPost, index: number): Promise<Bid | undefined> {
-  const { dedupeKey: key, dedupeSeconds = DEFAULT_DEDUPE_SECONDS } = itemAt(post.messages, index);
-  if (key === undefined) return undefined;
+  const { dedupeKey, dedupeSeconds = DEFAULT_DEDUPE_SECONDS } = itemAt(post.messages, index);
+  if (dedupeKey === undefined) return undefined;
+  const { dedupeEpoch } = post.queue;
+  const key = dedupeEpoch ? `${dedupeEpoch}\n${dedupeKey}` : dedupeKey;
   const wanted: Claim = {
     token: post.fingerprint === undefined ? randomName(16) : hash("sha256", post.fingerprint + key).slice(0, 32),
     partition: itemAt(post.postings, index).partition,

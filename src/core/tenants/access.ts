@@ -3,7 +3,7 @@ import type { Application, Queue } from "../../model/records.ts";
 import { mapConcurrently } from "../../support/collections.ts";
 import type { Queues } from "../queues.ts";
 import { type Account, accountOf } from "./accounts.ts";
-import type { Applications } from "./applications.ts";
+import { type Applications, proofOf } from "./applications.ts";
 import type { Caller, Proof } from "./caller.ts";
 import { type ApplicationRight, type Right, requireApplicationRight, requireRight } from "./rights.ts";
 import { onlyPosts } from "./scopes.ts";
@@ -14,6 +14,8 @@ export interface Credentials {
   tokens: readonly string[];
   /** Whether the keys came in a URL, which others may see or log. */
   exposed?: boolean;
+  /** The id of a signing key, once the dialect has checked the request's signature against it. */
+  signedBy?: string;
 }
 
 /** Leave to act on a queue. Whatever waits must renew it before it acts again. */
@@ -81,7 +83,7 @@ export class Access {
   }
 
   /** A token is verified by the application being called, so it means nothing in any other. */
-  private async identify({ keys, tokens, exposed }: Credentials, application: Application): Promise<Caller> {
+  private async identify({ keys, tokens, exposed, signedBy }: Credentials, application: Application): Promise<Caller> {
     const proofs: Proof[] = [];
     let expiresAt = Number.POSITIVE_INFINITY;
     for (const key of keys) {
@@ -89,6 +91,7 @@ export class Access {
       if (exposed && !onlyPosts(proof.scope)) throw fail.exposedKey();
       proofs.push(proof);
     }
+    if (signedBy !== undefined) proofs.push(proofOf(await this.applications.signingKey(signedBy)));
     for (const token of tokens) {
       const identity = await this.tokens.verify(application, token);
       proofs.push(identity);

@@ -1,8 +1,11 @@
 import { addTo } from "../../support/collections.ts";
 import type { Caller } from "./caller.ts";
 
-/** How far an application trusts a caller. `server` is the work that the server does for it unasked. */
-export type Trust = "owner" | "partner" | "token" | "anonymous" | "server";
+/**
+ * How far an application trusts a caller. `server` is the work that the server does for it unasked, and `unverified` a
+ * signed request whose body has yet to arrive.
+ */
+export type Trust = "owner" | "partner" | "token" | "anonymous" | "unverified" | "server";
 
 /** One application's callers of one level of trust. Every allowance is kept by account, so none can use up another's. */
 export interface Account {

@@ -2,7 +2,14 @@ import { hash, randomBytes } from "node:crypto";
 import { fail } from "../../model/errors.ts";
 import { randomName } from "../../model/ids.ts";
 import { applicationNameFault } from "../../model/names.ts";
-import { type Application, type CatalogRecord, type Key, SCOPED_KEY_SUFFIX, type Scope } from "../../model/records.ts";
+import {
+  type Application,
+  type CatalogRecord,
+  type Key,
+  SCOPED_KEY_SUFFIX,
+  type Scope,
+  SIGNING_KEY_SUFFIX,
+} from "../../model/records.ts";
 import { CONFLICT, retryConflicts } from "../../store/conflicts.ts";
 import type { Collection, RecordPage } from "../../store/store.ts";
 import { rememberingLast } from "../../support/memo.ts";
@@ -29,8 +36,17 @@ export const isScopedKey = (key: string): boolean => key.startsWith(SCOPED_KEY_P
 const recordNameOf = (key: string): string =>
   isScopedKey(key) ? hashOf(key).slice(0, -SCOPED_KEY_SUFFIX.length) + SCOPED_KEY_SUFFIX : hashOf(key);
 
+/** As long as AWS's ids, and in capitals like them. */
+const SIGNING_KEY_ID = /^PH[0-9A-F]{18}$/;
+
 /** A handle for a key that is safe to show. */
-export const keyIdOf = (key: Pick<Key, "name">): string => key.name.slice(0, 12);
+export const keyIdOf = ({ name }: Pick<Key, "name">): string =>
+  name.slice(0, name.endsWith(SIGNING_KEY_SUFFIX) ? -SIGNING_KEY_SUFFIX.length : 12);
+
+export const proofOf = ({ application, scope = EVERYTHING }: Key): Proof => ({
+  principle: `app:${application}`,
+  scope,
+});
 
 /** Every record of a collection, a page at a time. */
 export async function* everyRecord<T extends CatalogRecord>(collection: Collection<T>): AsyncGenerator<T> {
@@ -73,10 +89,16 @@ export class Applications {
   async verify(key: string): Promise<Proof> {
     const configured = this.configuredKeys.get(hashOf(key));
     if (configured !== undefined) return { principle: `app:${configured}`, scope: EVERYTHING };
-    const name = recordNameOf(key);
-    const record = await this.keys.get(name, () => this.context.store.keys.get(name, "nearest"));
+    const record = await this.storedKey(recordNameOf(key));
     if (!record) throw fail.unknownKey();
-    return { principle: `app:${record.application}`, scope: record.scope ?? EVERYTHING };
+    return proofOf(record);
+  }
+
+  /** The id is public, and proves nothing until a signature has been checked against the secret. */
+  async signingKey(id: string): Promise<Key & { secret: string }> {
+    const record = SIGNING_KEY_ID.test(id) ? await this.storedKey(id + SIGNING_KEY_SUFFIX) : undefined;
+    if (record?.secret === undefined) throw fail.unknownKey();
+    return record as Key & { secret: string };
   }
 
   list(): AsyncGenerator<Application> {
@@ -117,13 +139,15 @@ export class Applications {
 
   /** Makes a key. This is the only time that it can be seen. */
   async createKey(application: string, scope: Scope = EVERYTHING): Promise<{ key: string; id: string }> {
-    await this.get(application);
-    const { store, clock } = this.context;
     const key = (isLimited(scope) ? SCOPED_KEY_PREFIX : "") + randomBytes(16).toString("hex");
-    const record: Key = { name: recordNameOf(key), revision: randomName(), application, createdAt: clock.now() };
-    if (isLimited(scope)) record.scope = scope;
-    await store.keys.swap(record.name, undefined, record);
-    return { key, id: keyIdOf(record) };
+    return { key, id: await this.addKey(application, scope, { name: recordNameOf(key) }) };
+  }
+
+  /** Makes a key that signs requests, and is never sent itself. */
+  async createSigningKey(application: string, scope: Scope = EVERYTHING): Promise<{ secret: string; id: string }> {
+    const name = `PH${randomName(9).toUpperCase()}${SIGNING_KEY_SUFFIX}`;
+    const secret = randomName(20);
+    return { secret, id: await this.addKey(application, scope, { name, secret }) };
   }
 
   async listKeys(application?: string): Promise<Key[]> {
@@ -151,6 +175,20 @@ export class Applications {
     const { keys } = this.context.store;
     const [next] = (await keys.list(idOrKey, 1)).records;
     return next && keyIdOf(next) === idOrKey ? next : keys.get(recordNameOf(idOrKey));
+  }
+
+  private storedKey(name: string): Promise<Key | undefined> {
+    return this.keys.get(name, () => this.context.store.keys.get(name, "nearest"));
+  }
+
+  /** Returns its id. */
+  private async addKey(application: string, scope: Scope, identity: Pick<Key, "name" | "secret">): Promise<string> {
+    await this.get(application);
+    const { store, clock } = this.context;
+    const record: Key = { ...identity, revision: randomName(), application, createdAt: clock.now() };
+    if (isLimited(scope)) record.scope = scope;
+    await store.keys.swap(record.name, undefined, record);
+    return keyIdOf(record);
   }
 
   private async announceChange(): Promise<void> {

@@ -10,8 +10,7 @@ import type { Allocation } from "../memory.ts";
 import { fetchEach } from "../read/fetch.ts";
 import { PARTITIONS_AT_ONCE } from "../read/range-read.ts";
 import { accountFor } from "../tenants/accounts.ts";
-import type { Membership } from "./group-rules.ts";
-import { DEFAULT_GROUP, groupWithId } from "./group-rules.ts";
+import { defaultGroupOf } from "./group-rules.ts";
 import { isHeld, keyOf, parseReservation, refOf } from "./ledger/entry.ts";
 import { answerForReserve, type ReserveResult, reserve } from "./reserve.ts";
 import { cancel, type Transaction } from "./transaction.ts";
@@ -36,11 +35,6 @@ export type HeldTarget = Target & { reservationId: string };
 
 const refusal = (text: string): Failure => new Failure("denied", { InvalidReservation: text });
 const listed = (ids: readonly MessageId[]): string => ids.map(formatId).join(", ");
-
-export const defaultGroupOf = (queue: Queue): Membership => ({
-  queue,
-  group: groupWithId(queue, DEFAULT_GROUP.id) ?? DEFAULT_GROUP,
-});
 
 /** The messages that exist, each from the lowest partition that has it. They come without their bodies. */
 async function search(core: Core, queue: Queue, ids: readonly MessageId[]): Promise<Message[]> {

@@ -1,7 +1,8 @@
 import { hash } from "node:crypto";
 import { isStorageFull } from "../../model/errors.ts";
+import type { MessageId } from "../../model/ids.ts";
 import { MAX_NAME_CHARACTERS, UNTIL_DONE_DEAD_LETTER_SECONDS } from "../../model/limits.ts";
-import type { Attributes, Message, StoredMessage } from "../../model/message.ts";
+import type { Attributes, DeadLetter, Message, StoredMessage } from "../../model/message.ts";
 import { comparablePrinciple } from "../../model/names.ts";
 import type { Queue } from "../../model/records.ts";
 import type { Context } from "../context.ts";
@@ -41,6 +42,13 @@ export function defaultDeadLetterQueueOf({ name }: Queue): string {
 /** The attributes that a message keeps when it is copied to another queue. */
 export function portableAttributes({ attributes }: Message): Attributes {
   return { ...attributes, availableAt: undefined, debounce: undefined, onlyGroup: undefined, deadLetter: undefined };
+}
+
+/** Who a message was before it reached this queue: its very first id, and how often it was reserved on the way. */
+export function pastOf({ id, attributes }: Message): { messageId: MessageId; reservedCount: number } {
+  if (!attributes?.deadLetter) return { messageId: id, reservedCount: 0 };
+  const { messageId, reservedCount, earlier } = attributes.deadLetter;
+  return { messageId: earlier?.messageId ?? messageId, reservedCount: reservedCount + (earlier?.reservedCount ?? 0) };
 }
 
 /** A queue that the server made is open only to those who may read every queue that has sent it something. */
@@ -117,7 +125,8 @@ export class DeadLetters {
   }
 
   private letterOf({ queue, group }: Membership, target: Queue, entry: Entry, message: Message): Forwarded {
-    const deadLetter = {
+    const previous = message.attributes?.deadLetter;
+    const deadLetter: DeadLetter = {
       queue: queue.name,
       queueId: queue.id,
       group: group.name,
@@ -127,6 +136,8 @@ export class DeadLetters {
       reservedCount: entry.count,
       error: entry.error,
       failedAt: this.context.clock.now(),
+      firstReservedAt: previous?.firstReservedAt ?? entry.firstSince ?? entry.since,
+      earlier: previous && pastOf(message),
     };
     return {
       body: message.body,

@@ -1,7 +1,7 @@
 import { DEFAULT_MAX_RESERVATIONS, DEFAULT_MAX_RESERVED_PER_KEY, DEFAULT_TIMEOUT_SECONDS } from "../../model/limits.ts";
 import { type Attributes, keptSecondsOf } from "../../model/message.ts";
 import type { Group, Queue } from "../../model/records.ts";
-import { SCHEDULES_LEDGER } from "../../store/store.ts";
+import { MOVES_LEDGER, SCHEDULES_LEDGER } from "../../store/store.ts";
 
 export const DEFAULT_GROUP: Group = { id: "default", name: "default" };
 
@@ -53,10 +53,16 @@ export const groupNamed = (queue: Queue, name: string): Group | undefined =>
 export const groupWithId = (queue: Queue, id: string): Group | undefined =>
   groupsOf(queue).find((group) => group.id === id);
 
+export const defaultGroupOf = (queue: Queue): Membership => ({
+  queue,
+  group: groupWithId(queue, DEFAULT_GROUP.id) ?? DEFAULT_GROUP,
+});
+
 export const ledgersOf = (queue: Queue): string[] => [
   ADMISSIONS_LEDGER,
   RETENTION_LEDGER,
   SCHEDULES_LEDGER,
+  ...(queue.holdsDeadLetters ? [MOVES_LEDGER] : []),
   ...groupsOf(queue).map((group) => group.id),
 ];
 

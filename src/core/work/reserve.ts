@@ -10,7 +10,7 @@ import { passTime, resumeKeys } from "./catch-up.ts";
 import { isPushGroup } from "./group-rules.ts";
 import { indexDeferred } from "./indexing.ts";
 import { counterOf } from "./ledger/entries.ts";
-import { type Entry, formatReservation, keysThrough, readyEntry } from "./ledger/entry.ts";
+import { type Entry, formatReservation, isHeld, keysThrough, readyEntry } from "./ledger/entry.ts";
 import { roomUnderRate, spendRate } from "./ledger/rate.ts";
 import { Offers } from "./offers.ts";
 import {
@@ -40,8 +40,12 @@ export interface ReserveRequest {
   delete?: boolean | undefined;
   /** The caller runs a message that has lapsed on its own, so other lapses are not held against the message. */
   isolating?: boolean | undefined;
+  /** The caller works a key's messages in order, so under a limit of 1 it may be given several that follow each other. */
+  batchesKeys?: boolean | undefined;
   /** Lets a caller that misses the answer give back whatever it was given. */
   requestId?: string | undefined;
+  /** If a request with the same id still holds messages, the caller is given those again, and no others. */
+  mayRepeat?: boolean | undefined;
 }
 
 export interface Reserved<Form = StoredMessage> {
@@ -51,6 +55,7 @@ export interface Reserved<Form = StoredMessage> {
   reservationId: string;
   count: number;
   until: number;
+  firstReservedAt: number;
   /** Whether the group has already finished with it. */
   isDeleted: boolean;
   /** Only for an isolating caller, and a message that has ever lapsed. */
@@ -61,7 +66,7 @@ const REQUEST_MARK_DIGITS = 10;
 const NONCE_BYTES = 8;
 
 /** How the nonces of a request's reservations begin. */
-export const markOfRequest = (requestId: string): string => hash("sha256", requestId).slice(0, REQUEST_MARK_DIGITS);
+const markOfRequest = (requestId: string): string => hash("sha256", requestId).slice(0, REQUEST_MARK_DIGITS);
 
 function nonceFor({ requestId }: ReserveRequest): string {
   const nonce = randomName(NONCE_BYTES);
@@ -86,6 +91,8 @@ export async function reserve(tx: Transaction, request: ReserveRequest, answer: 
   const caughtUp = steps.every(Boolean);
   const rate = rules.ratePerSecond && roomUnderRate(ledger.figures.rate, rules.ratePerSecond, now);
   const room = Math.min(request.count, rules.maxReserved - ledger.reservedCount, rate ? rate.room : request.count);
+  const repeated = request.mayRepeat ? await repeat(tx, request, answer) : undefined;
+  if (repeated) return { reserved: repeated, retryAt: now, lacking: repeated.length > 0 ? 0 : answer.lacking };
   const reserver = new Reserver(tx, request, rules.paused ? 0 : room, answer);
   await reserver.run();
 
@@ -101,6 +108,36 @@ export async function reserve(tx: Transaction, request: ReserveRequest, answer: 
     retryAt: isSettled ? rateGrowsAt : now,
     lacking: taken > 0 ? 0 : answer.lacking,
   };
+}
+
+/** The entries that a request holds. */
+export function heldByRequest({ ledger, now }: Transaction, requestId: string, limit: number): Promise<Entry[]> {
+  const mark = markOfRequest(requestId);
+  return ledger.find({
+    limit,
+    mayMatch: ({ reserved = 0 }) => reserved > 0,
+    matches: (entry) => entry.nonce?.startsWith(mark) === true && isHeld(entry, now),
+  });
+}
+
+/** Gives again what an earlier try of a request holds, with its time started afresh. Undefined if that is nothing. */
+async function repeat(tx: Transaction, request: ReserveRequest, answer: StoredAnswer): Promise<Reserved[] | undefined> {
+  const { ledger, rules, group, now } = tx;
+  const { requestId, timeoutSeconds = rules.timeoutSeconds } = request;
+  const until = now + timeoutSeconds * 1000;
+  const held = requestId === undefined ? [] : await heldByRequest(tx, requestId, request.count);
+  const reserved: Reserved[] = [];
+  for await (const run of withMessages(tx, held)) {
+    for (const [entry, message] of run) {
+      const json = message && !message.isDamaged && answer.admit(message);
+      if (!json) continue;
+      const { key, nonce = "", count, since = now, firstSince: firstReservedAt = since } = entry;
+      const reservationId = formatReservation({ groupId: group.id, key, nonce });
+      reserved.push({ message, json, reservationId, count, until, firstReservedAt, isDeleted: false });
+      await ledger.set({ ...entry, until });
+    }
+  }
+  return reserved.length > 0 || answer.lacking > 0 ? reserved : undefined;
 }
 
 class Reserver {
@@ -250,7 +287,9 @@ class Reserver {
     const { key, size, error, lapses, keepSeconds, workKey } = entry;
     const holder = this.request.isolating ? "isolating" : undefined;
     const history = holder && lapses && { attempt: attemptsOf(entry) + 1, lapsed: lapses.isLatest };
-    this.reserved.push({ message, json, reservationId, count, until, isDeleted: false, history });
+    const firstSince = entry.count > 0 ? (entry.firstSince ?? entry.since) : undefined;
+    const firstReservedAt = firstSince ?? now;
+    this.reserved.push({ message, json, reservationId, count, until, firstReservedAt, isDeleted: false, history });
     // Push counts its tries itself.
     const ownLimit = isPushGroup(group) ? undefined : ownLimitOf(message.handling());
     if (ownLimit !== undefined && !ledger.figures.hasOwnLimits) ledger.record({ hasOwnLimits: true });
@@ -264,6 +303,7 @@ class Reserver {
       count,
       nonce,
       since: now,
+      firstSince,
       error,
       holder,
       lapses,

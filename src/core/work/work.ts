@@ -16,18 +16,10 @@ import type { DeadLetters } from "./dead-letters.ts";
 import type { Membership } from "./group-rules.ts";
 import { rulesOf } from "./group-rules.ts";
 import { type Groups, refuseWeakQueue } from "./groups.ts";
-import {
-  type Entry,
-  formatReservation,
-  isHeld,
-  keyOf,
-  parseReservation,
-  type Reservation,
-  refOf,
-} from "./ledger/entry.ts";
+import { type Entry, formatReservation, keyOf, parseReservation, type Reservation, refOf } from "./ledger/entry.ts";
 import {
   answerForReserve,
-  markOfRequest,
+  heldByRequest,
   type Reserved,
   type ReserveRequest,
   type ReserveResult,
@@ -200,13 +192,7 @@ export class Work {
 
   /** Gives back, uncounted, what a request reserved. Returns how many messages that was. */
   async undoReserve({ queue, group }: Membership, requestId: string): Promise<number> {
-    const mark = markOfRequest(requestId);
-    const apply = ({ ledger, now }: Transaction): Promise<Entry[]> =>
-      ledger.find({
-        limit: MAX_READ_MESSAGES,
-        mayMatch: ({ reserved = 0 }) => reserved > 0,
-        matches: (entry) => isHeld(entry, now) && entry.nonce?.startsWith(mark) === true,
-      });
+    const apply = (tx: Transaction): Promise<Entry[]> => heldByRequest(tx, requestId, MAX_READ_MESSAGES);
     // In line with the commits, so that it cannot overtake the request that it undoes.
     const { result: entries } = await this.transactions.run({ queue, group, weight: 1, apply });
     const ids = entries.map(({ key, nonce = "" }) => formatReservation({ groupId: group.id, key, nonce }));

@@ -4,7 +4,7 @@ import { formatId, type MessageId } from "../../model/ids.ts";
 import type { Queue } from "../../model/records.ts";
 import { sumOf } from "../../support/collections.ts";
 import type { PackedMessage } from "../run.ts";
-import { SCHEDULES_LEDGER, USAGE_LEDGER } from "../store.ts";
+import { MOVES_LEDGER, SCHEDULES_LEDGER, USAGE_LEDGER } from "../store.ts";
 import { Connection } from "./connection.ts";
 import { isCorrupt, sqliteCodeOf } from "./failures.ts";
 import { matches } from "./row-checksum.ts";
@@ -87,7 +87,8 @@ class Inspector {
       .iterate()) {
       if (matches([queueId, ledger, page, version], text, checksum) && parsed(text)) continue;
       const group = this.queues.get(queueId)?.groups.find(({ id }) => id === ledger)?.name ?? ledger;
-      const what = ledger === SCHEDULES_LEDGER ? "the list of schedules" : `the progress of ${JSON.stringify(group)}`;
+      const list = ledger === SCHEDULES_LEDGER ? "schedules" : ledger === MOVES_LEDGER ? "move tasks" : undefined;
+      const what = list ? `the list of ${list}` : `the progress of ${JSON.stringify(group)}`;
       const place =
         ledger === USAGE_LEDGER ? "The count of an application's stored bytes" : `${this.nameOf(queueId)}: ${what}`;
       yield { kind: "ledger", queueId, ledger, text: `${place} is damaged` };

@@ -22,6 +22,8 @@ export interface Entry {
   nonce?: string | undefined;
   /** When it was last reserved. */
   since?: number | undefined;
+  /** When it was first reserved, if it has been again. */
+  firstSince?: number | undefined;
   error?: string | undefined;
   /** What the latest holder said: that it runs a message which has lapsed on its own, or that it is doing so now. */
   holder?: "isolating" | "alone" | undefined;
@@ -101,6 +103,7 @@ export function entryLike(model: Entry, key: string, size: number, workKey?: str
     count,
     nonce,
     since,
+    firstSince: model.firstSince,
     error,
     holder,
     lapses,

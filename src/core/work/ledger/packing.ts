@@ -19,6 +19,7 @@ const areAlike = (a: Entry, b: Entry): boolean =>
   a.expiresAt === b.expiresAt &&
   a.count === b.count &&
   a.since === b.since &&
+  a.firstSince === b.firstSince &&
   a.holder === b.holder &&
   a.lapses === b.lapses &&
   a.ownLimit === b.ownLimit &&
