@@ -12,6 +12,7 @@ import { showUsage } from "./usage.ts";
 import { withCore } from "./with-core.ts";
 
 type AdminFlags = Flags & { json?: boolean };
+type KeyFlags = AdminFlags & { rights?: string[]; queues?: string[]; sqs?: boolean };
 
 const QUOTAS: readonly (keyof Quota)[] = [
   "maxRequestsPerSecond",
@@ -64,6 +65,7 @@ export function addAdminCommands(program: Command): void {
   adminCommand(keys, "create <application>", "Create a key, and print it once")
     .option("--rights <list>", `What it may do: some of ${SCOPE_RIGHTS.join(",")} (default: all)`, addToList)
     .option("--queues <list>", "Its only queues: names, and prefixes such as 'user-*' (default: all)", addToList)
+    .option("--sqs", "Make an access key id and a secret for SQS's clients. The store keeps the secret")
     .action(createKey);
   adminCommand(keys, "list [application]", "List the ids and scopes of stored keys").action(listKeys);
   adminCommand(keys, "revoke <id>", "Revoke a key, given its id or the key itself").action(revokeKey);
@@ -83,19 +85,33 @@ function migrate(flags: AdminFlags & { finish?: boolean; force?: boolean }): Pro
   });
 }
 
+/** A key that was just made, as text and as fields of JSON. */
+interface NewKey {
+  id: string;
+  lines: string[];
+  fields: object;
+}
+
+async function makeKey({ applications }: Core, application: string, scope: Scope): Promise<NewKey> {
+  const { key, id } = await applications.createKey(application, scope);
+  return { id, lines: [key], fields: { key } };
+}
+
+async function makeSigningKey({ applications }: Core, application: string, scope: Scope): Promise<NewKey> {
+  const { secret, id } = await applications.createSigningKey(application, scope);
+  const lines = [`AWS_ACCESS_KEY_ID=${id}`, `AWS_SECRET_ACCESS_KEY=${secret}`];
+  return { id, lines, fields: { access_key_id: id, secret_access_key: secret } };
+}
+
 /** Only the key goes to standard output, so that a script can capture it. */
-async function printNewKey(
-  core: Core,
-  application: string,
-  flags: AdminFlags,
-  scope: Scope = EVERYTHING,
-): Promise<void> {
-  const { key, id } = await core.applications.createKey(application, scope);
+async function printNewKey(core: Core, application: string, flags: KeyFlags, scope: Scope = EVERYTHING): Promise<void> {
+  const { id, lines, fields } = await (flags.sqs ? makeSigningKey : makeKey)(core, application, scope);
   if (!flags.json) process.stderr.write(`This key has the id ${id}. It is shown only this once:\n`);
   try {
-    await printLine(flags.json ? JSON.stringify({ application, id, key, ...scope }) : key);
+    const json = JSON.stringify({ application, id, ...fields, ...scope });
+    for (const line of flags.json ? [json] : lines) await printLine(line);
   } catch (error) {
-    const stored = await core.applications.findKey(key);
+    const stored = await core.applications.findKey(id);
     await core.applications.revoke(stored ? [stored] : []);
     const remedy = `The key was revoked. For another, run: pigeonhole keys create ${application}`;
     throw new Error(`${(error as Error).message} ${remedy}`, { cause: error });
@@ -168,7 +184,7 @@ function limitApplication(name: string, flags: AdminFlags): Promise<void> {
   return changeApplication(name, { store, config, json }, ({ quota }) => ({ quota: { ...quota, ...changes } }));
 }
 
-function createKey(application: string, flags: AdminFlags & { rights?: string[]; queues?: string[] }): Promise<void> {
+function createKey(application: string, flags: KeyFlags): Promise<void> {
   const scope = scopeOf(flags);
   return withCore(flags, "write", (core) => printNewKey(core, application, flags, scope));
 }
@@ -189,9 +205,9 @@ function listKeys(application: string | undefined, flags: AdminFlags): Promise<v
       );
     }
     for (const key of keys) {
-      await printLine(
-        JSON.stringify({ id: keyIdOf(key), application: key.application, created: key.createdAt / 1000, ...key.scope }),
-      );
+      const { application, createdAt, scope, secret } = key;
+      const sqs = secret === undefined ? undefined : true;
+      await printLine(JSON.stringify({ id: keyIdOf(key), application, created: createdAt / 1000, sqs, ...scope }));
     }
   });
 }

@@ -2,6 +2,7 @@ import type { Next, ParameterizedContext } from "koa";
 import type { Core } from "../core/core.ts";
 import type { Grant } from "../core/tenants/access.ts";
 import type { Caller } from "../core/tenants/caller.ts";
+import type { Failure } from "../model/errors.ts";
 import type { Application } from "../model/records.ts";
 import { sumOf } from "../support/collections.ts";
 import type { Admission } from "./admission.ts";
@@ -28,6 +29,8 @@ export interface State {
   renderFailure(faults: Readonly<Record<string, string>>): object;
   /** How long the handler has before the server answers for it. */
   timeoutSeconds: number;
+  /** Set by a dialect whose failures are more than a JSON body, for an answer that is given in its place. */
+  sendFailure?(failure: Failure): void;
   /** Set by a handler that was asked to wait, which puts off its deadline. Infinity does away with it. */
   waitSeconds?: number;
   /** What had no effect, by subject, for a dialect that tells of it. Undefined until there is something to tell. */

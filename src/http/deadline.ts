@@ -42,6 +42,7 @@ function answerLate(ctx: AppContext, seconds: number): void {
   logFailure(ctx, failure);
   if (isRead) ctx.set("Retry-After", "1");
   if (!ctx.req.complete) ctx.set("Connection", "close");
-  sendJson(ctx, isRead ? 503 : 500, ctx.state.renderFailure(failure.faults));
+  if (ctx.state.sendFailure) ctx.state.sendFailure(failure);
+  else sendJson(ctx, isRead ? 503 : 500, ctx.state.renderFailure(failure.faults));
   ctx.res.end(ctx.body);
 }

@@ -59,7 +59,7 @@ export function logFailure(ctx: AppContext, err: unknown): void {
 }
 
 /** Closing on a sender at once could reset the connection before it reads the answer, and never closing is unbounded. */
-function discardUpload({ req, core: { scheduler } }: AppContext): void {
+export function discardUpload({ req, core: { scheduler } }: AppContext): void {
   if (req.complete) return;
   req.resume().on("data", () => pauseIfDue(req, scheduler, UNIDENTIFIED));
   setTimeout(() => req.complete || req.destroy(), DISCARD_MS).unref();

@@ -6,7 +6,7 @@ import type { ApplicationRight, Right } from "../core/tenants/rights.ts";
 import { itemAt } from "../support/collections.ts";
 import { Admission, ORDINARY_REQUEST_BYTES, requestBytesOf } from "./admission.ts";
 import { accountForAnswer } from "./answers.ts";
-import { pathParam, type RouteContext, type RouteMiddleware } from "./context.ts";
+import { type AppContext, pathParam, type RouteContext, type RouteMiddleware } from "./context.ts";
 import { ONE_STEP_BYTES, readLargeParameters } from "./parameters.ts";
 import { hasBody, NO_BODY, SMALL_BODY_BYTES } from "./uploads.ts";
 
@@ -115,7 +115,10 @@ function guard(body: BodyKind | undefined, authorise: (ctx: RouteContext) => Pro
 }
 
 /** Checking credentials can wait on the store, and until then only large headers are counted, in one account for all. */
-function whileUnidentified(ctx: RouteContext, authorise: (ctx: RouteContext) => Promise<Pass>): Promise<Pass> {
+export function whileUnidentified<Context extends AppContext, T>(
+  ctx: Context,
+  authorise: (ctx: Context) => Promise<T>,
+): Promise<T> {
   const bytes = requestBytesOf(ctx.req);
   if (bytes <= ORDINARY_REQUEST_BYTES) return authorise(ctx);
   const { memory, scheduler } = ctx.core;

@@ -2,6 +2,7 @@ import cors from "@koa/cors";
 import Router from "@koa/router";
 import Koa from "koa";
 import { addIronMqRoutes } from "../api/ironmq/routes.ts";
+import { isSqsRequest, serveSqs } from "../api/sqs/endpoint.ts";
 import { renderFailure } from "../api/v1/present.ts";
 import { addV1Routes } from "../api/v1/router.ts";
 import { V1_ROUTES } from "../api/v1/routes.ts";
@@ -44,7 +45,9 @@ export function createApp(
   app.use(keepDeadline(requestTimeoutSeconds));
   app.use(busy.routes());
   app.use(other.routes());
-  app.use(() => {
+  // Last, so that it costs the other dialects nothing.
+  app.use((ctx) => {
+    if (isSqsRequest(ctx)) return serveSqs(ctx);
     throw fail.unknownPath();
   });
   return app;

@@ -82,10 +82,10 @@ async function sendAsset(ctx: AppContext, path: string): Promise<void> {
 
 /** Every address is relative, so the console also works behind a proxy that adds a prefix. */
 export function addConsoleRoutes(router: Router<State, Services>): void {
-  router.get("/", (ctx) => {
-    // To a program this is an unknown path, as it is in Queuey.
-    if (!ctx.get("accept").includes("text/html")) throw fail.unknownPath();
-    ctx.redirect("console");
+  router.get("/", async (ctx, next) => {
+    // To a program this is SQS, or else an unknown path, as it is in Queuey.
+    if (ctx.get("accept").includes("text/html") && !ctx.query.Action) ctx.redirect("console");
+    else await next();
   });
   router.get("/console", (ctx) =>
     ctx.path.endsWith("/") ? ctx.redirect("../console") : sendAsset(ctx, "console/index.html"),
