@@ -7,6 +7,7 @@ import { noisyNeighbour } from "./neighbour.ts";
 import { batchPosts, clientPosts, jobs, rangeReads } from "./peers.ts";
 import { longQueue, manyQueues } from "./scale.ts";
 import { singlePosts } from "./single-posts.ts";
+import { sqs } from "./sqs.ts";
 
 /** Those on Cassandra come together, so that they share one node, and the one that stops it comes last. */
 export const SCENARIOS: readonly Scenario[] = [
@@ -15,6 +16,7 @@ export const SCENARIOS: readonly Scenario[] = [
   singlePosts,
   rangeReads,
   jobs,
+  sqs,
   live,
   manyQueues,
   longQueue,

@@ -21,12 +21,12 @@ export class Http {
     return JSON.parse(await this.text(method, path, body === undefined ? undefined : JSON.stringify(body)));
   }
 
-  text(method: string, path: string, body?: string): Promise<string> {
+  text(method: string, path: string, body?: string, headers = this.headers): Promise<string> {
     return new Promise((resolve, reject) => {
       const chunks: Buffer[] = [];
       let status = 0;
       this.pool.dispatch(
-        { method, path, body, headers: this.headers },
+        { method, path, body, headers },
         {
           onRequestStart() {},
           onResponseStart(_, statusCode) {

@@ -21,7 +21,7 @@ const noJava = "Cassandra 5.0 needs Java 11 or 17: install one, or point JAVA_HO
 export function missingToolchain(): string | undefined {
   if (process.platform === "win32") return "a local Cassandra needs Linux, macOS or WSL";
   if (!findJavaHome()) return noJava;
-  if (!existsSync(jarDirectory()) && spawnSync("mvn", ["--version"]).status !== 0) {
+  if (!existsSync(jarDirectory("Cassandra", pom)) && spawnSync("mvn", ["--version"]).status !== 0) {
     return "Cassandra's jars are fetched with Maven: install it, so that `mvn` is on the PATH";
   }
   return undefined;
@@ -32,9 +32,14 @@ export async function prepareToolchain(): Promise<Toolchain> {
   const javaHome = findJavaHome();
   const missing = missingToolchain();
   if (missing || !javaHome) throw new Error(missing ?? noJava);
-  const directory = jarDirectory();
-  if (!existsSync(directory)) await fetchJars(directory);
-  return { javaHome, jarDirectory: directory };
+  return { javaHome, jarDirectory: await jarsOf("Cassandra", pom) };
+}
+
+/** The directory that has the jars which a POM names. They are fetched unless an earlier run has. */
+export async function jarsOf(name: string, pom: string): Promise<string> {
+  const directory = jarDirectory(name, pom);
+  if (!existsSync(directory)) await fetchJars(name, pom, directory);
+  return directory;
 }
 
 let knownJavaHome: string | undefined;
@@ -63,15 +68,15 @@ function javaCandidates(): string[] {
   ];
 }
 
-/** Named after the POM's content, so that a new Cassandra version never meets the old one's jars. */
-function jarDirectory(): string {
+/** Named after the POM's content, so that a new version never meets the old one's jars. */
+function jarDirectory(name: string, pom: string): string {
   const cache = process.env.XDG_CACHE_HOME || join(homedir(), ".cache");
   const digest = createHash("sha256").update(readFileSync(pom)).digest("hex");
-  return join(cache, "pigeonhole", `cassandra-${digest.slice(0, 12)}`);
+  return join(cache, "pigeonhole", `${name.toLowerCase()}-${digest.slice(0, 12)}`);
 }
 
-async function fetchJars(directory: string): Promise<void> {
-  console.error(`Fetching Cassandra (about 70 MB, once) into ${directory}`);
+async function fetchJars(name: string, pom: string, directory: string): Promise<void> {
+  console.error(`Fetching ${name} (once) into ${directory}`);
   await mkdir(join(directory, ".."), { recursive: true });
   // Renamed into place when whole: an interrupted or concurrent run never sees half of the jars.
   const partial = await mkdtemp(`${directory}.partial-`);
@@ -82,7 +87,7 @@ async function fetchJars(directory: string): Promise<void> {
   } catch (error) {
     if (existsSync(directory)) return;
     const { stdout = "", message } = error as Error & { stdout?: string };
-    throw new Error(`Maven could not fetch Cassandra: ${message}\n${stdout}`);
+    throw new Error(`Maven could not fetch ${name}: ${message}\n${stdout}`);
   } finally {
     await rm(partial, { recursive: true, force: true });
   }
