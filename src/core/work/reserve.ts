@@ -231,6 +231,25 @@ class Reserver {
       if (this.tx.ledger.progressIn(partition).ready > 0)
         await this.takeReady(partition, idsAt(BigInt(turn) * 10n).last);
       if (this.wanted <= 0 || !(await this.takeOrEnd(entry, await offers.take(entry)))) return;
+      if (this.request.batchesKeys && this.held.at(-1)?.key === entry.key) await this.takeFollowers(entry);
+    }
+  }
+
+  /** Takes the messages that follow one which was just taken in its key's list, for as long as they are ready. */
+  private async takeFollowers(taken: Entry): Promise<void> {
+    const { ledger, rules } = this.tx;
+    if (rules.maxReservedPerKey > 1) return;
+    const followers: Entry[] = [];
+    for (let key = taken.place?.next; key !== undefined && followers.length < this.wanted; ) {
+      const entry = await ledger.get(key);
+      if (entry?.state !== "ready") break;
+      followers.push(entry);
+      key = entry.place?.next;
+    }
+    for await (const run of withMessages(this.tx, followers)) {
+      for (const [entry, message] of run) {
+        if (this.wanted <= 0 || !(await this.takeOrEnd(entry, message)) || message?.isDamaged) return;
+      }
     }
   }
 

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { stores } from "../../helpers/stores.ts";
-import { bodies, codeOf, refusalOf, sqsForSuite } from "./fixture.ts";
+import { bodies, codeOf, nameOf, refusalOf, sqsForSuite } from "./fixture.ts";
 
 describe.each(stores)("on $name", (store) => {
   const setUp = sqsForSuite(store);
@@ -36,6 +36,24 @@ describe.each(stores)("on $name", (store) => {
     await send(QueueUrl, "g");
     for (const group of ["g", "h", "g"]) await send(byGroup, group);
     expect([bodies(await sqs.take(QueueUrl)), bodies(await sqs.take(byGroup))]).toEqual(["a", "a a"]);
+  });
+
+  test("one receive takes several of a group, which is held until all are deleted or come back", async () => {
+    const { sqs, api, pass } = await setUp();
+    const url = await sqs.fifo();
+    await sqs.post(url, "a1 b1 a2 a3 b2 a4 c1");
+    const held = await sqs.take(url, { MaxNumberOfMessages: 3 });
+    expect(bodies(held)).toBe("a1 a2 a3");
+    await sqs.remove(url, held[0]);
+    expect(bodies(await sqs.take(url, { VisibilityTimeout: 600 }))).toBe("b1 b2 c1");
+    pass(31);
+    const again = await sqs.take(url, { MaxNumberOfMessages: 2 });
+    expect(bodies(again)).toBe("a2 a3");
+    await sqs.post(url, "a5");
+    for (const message of again) await sqs.remove(url, message);
+    // /v1 keeps to one of a key at a time.
+    expect(await api.reserve(nameOf(url), { n: 10 })).toMatchObject([{ body: "a4" }]);
+    expect(await sqs.take(url)).toEqual([]);
   });
 
   test("a FIFO handle ends with its timeout", async () => {
