@@ -3,7 +3,7 @@ import { afterWrite, allWrites } from "../../model/errors.ts";
 import { BEGINNING, isLaterInTime, laterOf, type MessageId } from "../../model/ids.ts";
 import { laneOf, type Message, sizeOf } from "../../model/message.ts";
 import { chunksByWeight, groupBy, itemAt, joined, sumOf } from "../../support/collections.ts";
-import { settlesWithin } from "../../support/timing.ts";
+import { endOfTurn, settlesWithin } from "../../support/timing.ts";
 import {
   fillPlaces,
   type PartitionShare,
@@ -14,7 +14,7 @@ import {
 } from "../append-plan.ts";
 import { Batcher } from "../batcher.ts";
 import { CONFLICT, retryConflicts } from "../conflicts.ts";
-import { pack } from "../run.ts";
+import { type PackedMessage, pack, prepare, withId } from "../run.ts";
 import type { FilledReceipt, Posted, Posting, QueueRef } from "../store.ts";
 import type { Chain } from "./chain.ts";
 import { COMMIT_BYTES } from "./edit-plans.ts";
@@ -57,6 +57,8 @@ interface Chunk {
   log: Log;
   postings: Posting[];
   ids: MessageId[];
+  /** The postings under those ids, if they were packed before their commit. */
+  packed?: PackedMessage[];
   weight: number;
   /** Of a batch. */
   share: number;
@@ -102,11 +104,20 @@ export class Appender {
     await allWrites(
       shares.map(async (share) => {
         const chunks = chunksOf(logOf(queue, share.partition), share, pickPlaces(ids, share));
+        this.packAhead(itemAt(chunks, 0));
         const answers = await allWrites(chunks.map((chunk) => this.batcher.submit(nameOf(chunk.log), chunk)));
         fillPlaces(posted, share, joined(answers));
       }),
     );
+    // A partition's next commit goes out first, so that Cassandra works on it while these posts are answered.
+    await endOfTurn();
     return posted;
+  }
+
+  /** Does most of our work for a commit while the one before is under way. A post's later chunks would only hold memory. */
+  private packAhead(chunk: Chunk): void {
+    if (!this.parts.packing.appliesTo(chunk.log)) return;
+    chunk.packed = chunk.postings.map((posting, index) => withId(prepare(posting), itemAt(chunk.ids, index)));
   }
 
   private flush(chunks: Chunk[]): Promise<Posted[][]> {
@@ -132,7 +143,7 @@ export class Appender {
         const { messages, receipts, answers } = await this.plan(log, head, chunks);
         if (messages.length === 0) return answers;
         const { statements, ...stored } = this.parts.packing.appliesTo(log)
-          ? this.asRuns(log, head, messages)
+          ? this.asRuns(log, head, messages, chunks)
           : this.asRows(log, head, messages);
         statements.push(...this.receiptWrites(log, head, receipts));
         const state = withWritten(head, { ...stored, added: messages.length, receipts: receipts.length });
@@ -141,9 +152,13 @@ export class Appender {
     });
   }
 
-  private asRuns(log: Log, { start }: SegmentHead, messages: readonly Message[]): Stored {
+  private asRuns(log: Log, { start }: SegmentHead, messages: readonly Message[], chunks: readonly Chunk[]): Stored {
     const now = this.parts.clock.now();
-    const lanes = [...groupBy(messages, laneOf)].map(([lane, inLane]) => ({ lane, packed: inLane.map(pack) }));
+    const ready = new Map(joined(chunks.map(({ packed = [] }) => packed)).map((message) => [message.id, message]));
+    const lanes = [...groupBy(messages, laneOf)].map(([lane, inLane]) => ({
+      lane,
+      packed: inLane.map((message) => ready.get(message.id) ?? pack(message)),
+    }));
     const statements = lanes.flatMap(({ lane, packed }) =>
       cutIntoRuns(packed, now).map((run) => appendRun({ log, start, lane }, run)),
     );

@@ -83,9 +83,16 @@ export class Session {
     return { applied: result.wasApplied(), row: result.first() as unknown as Partial<Row>, retried };
   }
 
-  /** The driver puts requests that it gets together in one write to the socket, which spares both ends a wake-up each. */
-  private async dispatch(level: Level, send: (client: Client) => Promise<types.ResultSet>): Promise<types.ResultSet> {
-    await endOfTurn();
+  /**
+   * The driver puts requests that it gets together in one write to the socket, which spares both ends a wake-up each.
+   * So a request waits for the others of this turn, unless it is urgent, as a commit is that others are lined up behind.
+   */
+  private async dispatch(
+    level: Level,
+    send: (client: Client) => Promise<types.ResultSet>,
+    isUrgent = false,
+  ): Promise<types.ResultSet> {
+    if (!isUrgent) await endOfTurn();
     const { client, slots } = this.datacenters.link(level.datacenter);
     if (slots.waiting >= MAX_QUEUED || !(await slots.acquire(1, MAX_QUEUED_MS))) throw fail.storeBusy();
     try {
@@ -157,7 +164,7 @@ export class Session {
 
     for (let tries = 1, inDoubt = false; ; tries++) {
       try {
-        return { result: await this.dispatch(level, send), retried: inDoubt };
+        return { result: await this.dispatch(level, send, serial !== undefined), retried: inDoubt };
       } catch (error) {
         if (!hadNoEffect(error, serial !== undefined)) inDoubt = true;
         if (!inDoubt && tries >= 2) throw unavailable(error);
