@@ -33,6 +33,7 @@ export interface RunningCassandra {
 export interface SharedCassandra {
   use(lab: Lab): Promise<RunningCassandra>;
   warmUp(lab: Lab): Promise<void>;
+  settle(): Promise<void>;
   stop(): Promise<void>;
 }
 

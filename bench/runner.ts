@@ -30,7 +30,7 @@ export async function runScenario(scenario: Scenario, lab: Lab): Promise<Scenari
   const rounds = await calmestRounds(runs, quick ? 0 : runs, async (round) => {
     const done: Run[] = [];
     for (const [place, { contender }] of turnsOf([...entrants.entries()], round)) {
-      done[place] = await (scenario.once ? contender.run(seconds) : measure(contender, seconds));
+      done[place] = await (scenario.once ? contender.run(seconds) : measure(contender, seconds, lab));
     }
     return done;
   });
@@ -83,11 +83,15 @@ function naming<T>({ name }: Series, work: Promise<T>): Promise<T> {
 
 /** Goes by the time that so many runs should take, since some do a fixed amount of work however long that is. */
 async function warmUp(contender: Contender, seconds: number, runs: number): Promise<void> {
-  await callWhile(forSeconds(seconds * runs), 1, () => measure(contender, seconds));
+  await callWhile(forSeconds(seconds * runs), 1, async () => {
+    await contender.prepare?.();
+    await contender.run(seconds);
+  });
 }
 
-async function measure(contender: Contender, seconds: number): Promise<Run> {
+async function measure(contender: Contender, seconds: number, lab: Lab): Promise<Run> {
   await contender.prepare?.();
+  await lab.cassandra.settle();
   const serverCores = watchCores(contender.server);
   const clientCores = watchCores(new ProcessGauge(process.pid));
   const stolen = watchSteal();

@@ -1,18 +1,25 @@
 import { rm } from "node:fs/promises";
+import { setTimeout as sleep } from "node:timers/promises";
 import { type Cluster, startCluster } from "../../scripts/cassandra/cluster.ts";
 import type { CassandraNode } from "../../scripts/cassandra/node.ts";
 import { missingToolchain } from "../../scripts/cassandra/toolchain.ts";
-import { randomName } from "../../src/model/ids.ts";
-import { bodyAt } from "../bodies.ts";
+import { BEGINNING, END, randomName } from "../../src/model/ids.ts";
+import type { Store } from "../../src/store/store.ts";
+import { BATCH, bodyAt, TTL_SECONDS } from "../bodies.ts";
 import type { Lab, RunningCassandra, SharedCassandra } from "../lab.ts";
 import { callTimes } from "../load.ts";
 import { Missing } from "../missing.ts";
-import { KEYSPACE, openDriver } from "./bare-driver.ts";
+import { ProcessGauge, watchCores } from "../processes.ts";
+import { type BareDriver, KEYSPACE, openDriver } from "./bare-driver.ts";
 import { withCore } from "./built.ts";
 
 /** The JVM compiles a method fully only after about 15,000 calls, which batches alone would take minutes to make. */
-const WARM_UP_WRITES = 30_000;
+const WARM_UP_ROUNDS = 8000;
 const WARM_UP_AT_ONCE = 64;
+
+/** A node that uses less of a core than this, for this long, is only answering the polls of idle servers. */
+const IDLE = { cores: 0.25, ms: 200 };
+const SETTLE_PATIENCE_MS = 20_000;
 
 /** One node, started on first use and kept from one scenario to the next. It syncs its log before it answers. */
 export class Cassandra implements SharedCassandra {
@@ -41,12 +48,25 @@ export class Cassandra implements SharedCassandra {
   async warmUp(lab: Lab): Promise<void> {
     if (!this.cluster || this.isWarm) return;
     const { driver } = await openDriver(lab);
-    await callTimes(lab.size(WARM_UP_WRITES), WARM_UP_AT_ONCE, async (index) => {
-      const queue = randomName(12);
-      await driver.writeIfAbsent(queue, 0, [bodyAt(index)]);
-      await driver.read(queue, 0, 1);
-    });
+    await withCore((await this.use(lab)).store, ({ store }) =>
+      callTimes(lab.size(WARM_UP_ROUNDS), WARM_UP_AT_ONCE, async (index) => {
+        const bodies = [bodyAt(index), bodyAt(index + 1)];
+        await useBareDriver(driver, bodies);
+        await useStore(store, bodies);
+      }),
+    );
     this.isWarm = true;
+  }
+
+  /** Waits until the node has done the flushing, compacting and compiling that earlier runs left it. */
+  async settle(): Promise<void> {
+    const node = this.cluster?.nodes[0];
+    if (!node) return;
+    for (const deadline = performance.now() + SETTLE_PATIENCE_MS; performance.now() < deadline; ) {
+      const cores = watchCores(new ProcessGauge(node.pid));
+      await sleep(IDLE.ms);
+      if ((cores() ?? 0) < IDLE.cores) return;
+    }
   }
 
   async stop(): Promise<void> {
@@ -55,4 +75,24 @@ export class Cassandra implements SharedCassandra {
     this.isWarm = false;
     await rm(this.directory, { recursive: true, force: true });
   }
+}
+
+async function useBareDriver(driver: BareDriver, bodies: string[]): Promise<void> {
+  const queue = randomName(12);
+  await driver.writeIfAbsent(queue, 0, bodies.slice(0, 1));
+  await driver.write(queue, 1, bodies);
+  await driver.read(queue, 0, BATCH);
+}
+
+/** Our statements take other paths through Cassandra, and the JVM discards code that it compiled without seeing them. */
+async function useStore({ logs }: Store, bodies: string[]): Promise<void> {
+  const queue = { id: randomName(12), consistency: "strong", partitions: 1 } as const;
+  const draft = {
+    partition: 1,
+    ttlSeconds: TTL_SECONDS,
+    expiresAt: Date.now() + TTL_SECONDS * 1000,
+    attributes: undefined,
+  };
+  for (const body of bodies) await logs.append(queue, [{ ...draft, body }]);
+  await logs.read(queue, 1, { after: BEGINNING, through: END, descending: false, limit: BATCH, maxBytes: 2 ** 20 });
 }
