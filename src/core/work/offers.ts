@@ -28,8 +28,8 @@ export class Offers {
       }
       const planned = this.upcoming.at(-1);
       if (!planned) break;
-      const entry = await ledger.get(planned.key);
-      if (entry && (await ledger.keys.confirmOffer(entry))) return entry;
+      const entry = await ledger.keys.confirmOffer(planned.key);
+      if (entry) return entry;
       this.upcoming.pop();
     }
     return undefined;

@@ -18,16 +18,16 @@ export const DEBOUNCE_RECORDS: TreeFormat<DebounceRecord, object> = {
 export class DebounceIndex {
   constructor(private readonly records: Tree<DebounceRecord, object>) {}
 
-  async latest(key: string): Promise<string | undefined> {
-    return (await this.records.get(key))?.entry;
+  latest(key: string): string | undefined {
+    return this.records.getNow(key)?.entry;
   }
 
   /** Follows a change to an entry. `stored` is undefined if it is new, and `entry` if it has gone. */
-  async change(stored: Entry | undefined, entry: Entry | undefined): Promise<void> {
+  change(stored: Entry | undefined, entry: Entry | undefined): void {
     if (entry?.debounce && !stored?.debounce) {
-      await this.records.replace(entry.debounce.key, { key: entry.debounce.key, entry: entry.key });
-    } else if (stored?.debounce && !entry?.debounce && (await this.latest(stored.debounce.key)) === stored.key) {
-      await this.records.remove(stored.debounce.key);
+      this.records.replaceNow(entry.debounce.key, { key: entry.debounce.key, entry: entry.key });
+    } else if (stored?.debounce && !entry?.debounce && (this.latest(stored.debounce.key)) === stored.key) {
+      this.records.replaceNow(stored.debounce.key, undefined);
     }
   }
 }

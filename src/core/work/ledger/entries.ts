@@ -2,6 +2,7 @@ import { leastOf, sumOf } from "../../../support/collections.ts";
 import { type Entry, isParked, isRetrying, nextChangeOf } from "./entry.ts";
 import type { Search, TreeFormat } from "./nodes.ts";
 import { packEntries, unpackEntries } from "./packing.ts";
+import { paging } from "./paging.ts";
 import type { Tree } from "./tree.ts";
 
 /** The entries that are ready and have a key, delayed before any try, and retrying. It has no names, to keep roots small. */
@@ -83,8 +84,8 @@ export const PARKED_ENTRIES: TreeFormat<Entry, EntrySummary> = {
  * entries that may be waiting. Those that are parked are apart again, so that no one else pays for a key's backlog.
  */
 export class Entries {
-  /** One change looks at an entry several times, and finding it may take a search of each tree. */
-  private readonly known = new Map<string, Entry>();
+  /** What the step that is under way has replaced. */
+  private undo: [tree: EntryTree, key: string, previous: Entry | undefined][] = [];
 
   constructor(
     private readonly held: EntryTree,
@@ -107,12 +108,21 @@ export class Entries {
     return sumOf(parts, ({ rest }) => rest?.[REST.retrying] ?? 0);
   }
 
-  async get(key: string): Promise<Entry | undefined> {
-    const known = this.known.get(key);
-    if (known) return known;
-    const entry = (await this.held.get(key)) ?? (await this.waiting.get(key)) ?? (await this.parked.get(key));
-    if (entry) this.known.set(key, entry);
-    return entry;
+  /** Runs a step that uses `get`, `replace` and `remove`. If it stops for a page, what it has changed is put back. */
+  run<Result>(step: () => Result): Promise<Result> {
+    return paging(() => {
+      this.undo = [];
+      try {
+        return step();
+      } catch (error) {
+        for (const [tree, key, previous] of this.undo.toReversed()) this.put(tree, key, previous);
+        throw error;
+      }
+    });
+  }
+
+  get(key: string): Entry | undefined {
+    return this.held.getNow(key) ?? this.waiting.getNow(key) ?? this.parked.getNow(key);
   }
 
   /** The first matching entries: the reserved ones, the waiting ones and the parked ones, each in key order. */
@@ -147,24 +157,21 @@ export class Entries {
   }
 
   /** `previous` must be the entry that is stored under the same key, if there is one. */
-  async replace(previous: Entry | undefined, entry: Entry): Promise<void> {
+  replace(previous: Entry | undefined, entry: Entry): void {
     const tree = this.treeFor(entry);
-    if (previous && this.treeFor(previous) !== tree) await this.treeFor(previous).remove(previous.key);
-    await tree.replace(entry.key, entry);
-    if (previous) this.known.set(entry.key, entry);
+    if (previous && this.treeFor(previous) !== tree) this.remove(previous);
+    this.put(tree, entry.key, entry);
+  }
+
+  remove(entry: Entry): void {
+    this.put(this.treeFor(entry), entry.key, undefined);
+  }
+
+  private put(tree: EntryTree, key: string, entry: Entry | undefined): void {
+    const previous = tree.replaceNow(key, entry);
+    this.undo.push([tree, key, previous]);
     if (previous) this.count(previous, -1);
-    this.count(entry, 1);
-  }
-
-  async remove(entry: Entry): Promise<void> {
-    await this.treeFor(entry).remove(entry.key);
-    this.known.delete(entry.key);
-    this.count(entry, -1);
-  }
-
-  /** For when the trees have been cleared. */
-  forget(): void {
-    this.known.clear();
+    if (entry) this.count(entry, 1);
   }
 
   private treeFor(entry: Entry): EntryTree {

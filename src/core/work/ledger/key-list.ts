@@ -27,73 +27,74 @@ export class KeyList {
     private readonly entries: Entries,
   ) {}
 
-  first(): Promise<Entry | undefined> {
+  first(): Entry | undefined {
     return this.entryAt(this.record.first);
   }
 
-  after({ place }: Entry): Promise<Entry | undefined> {
+  after({ place }: Entry): Entry | undefined {
     return this.entryAt(place?.next);
   }
 
   /** Stores an entry in the list, at the end. `stored` is what it replaces, which is in no list. */
-  async append(stored: Entry | undefined, entry: Entry): Promise<void> {
-    await this.insert(stored, entry, await this.entryAt(this.record.last), undefined);
+  append(stored: Entry | undefined, entry: Entry): void {
+    this.insert(stored, entry, this.entryAt(this.record.last), undefined);
   }
 
   /** The same for a message that has been tried. It goes at the front, behind only older ones that came back too. */
-  async restore(stored: Entry | undefined, entry: Entry): Promise<void> {
+  restore(stored: Entry | undefined, entry: Entry): void {
     const goesBefore = (other: Entry): boolean =>
       other.since !== undefined && refOf(other.key).id < refOf(entry.key).id;
     let previous: Entry | undefined;
-    let next = await this.first();
+    let next = this.first();
     for (let passed = 0; next && goesBefore(next) && passed < SORTED_RETURNS; passed++) {
-      [previous, next] = [next, await this.after(next)];
+      [previous, next] = [next, this.after(next)];
     }
-    await this.insert(stored, entry, previous, next);
+    this.insert(stored, entry, previous, next);
   }
 
   /** Closes the list over an entry, which the caller then replaces or removes. */
-  async unlink({ key, place }: Entry): Promise<void> {
+  unlink({ key, place }: Entry): void {
     const { record } = this;
-    const previous = key === record.first ? undefined : await this.entryAt(place?.previous);
-    const next = previous && (await this.entryAt(place?.next));
-    if (previous) await this.setNext(previous, place?.next);
+    const previous = key === record.first ? undefined : this.entryAt(place?.previous);
+    const next = previous && (this.entryAt(place?.next));
+    if (previous) this.setNext(previous, place?.next);
     else record.first = place?.next;
-    if (next) await this.place(next, previous?.key, next.place?.next);
+    if (next) this.place(next, previous?.key, next.place?.next);
     if (key === record.last) record.last = previous?.key;
     record.listed--;
   }
 
-  setTurn(entry: Entry, turn: number | undefined): Promise<void> {
-    return this.place(entry, entry.place?.previous, entry.place?.next, turn);
+  /** Only the first entry has a turn. */
+  setTurn(first: Entry, turn: number | undefined): void {
+    this.place(first, undefined, first.place?.next, turn);
   }
 
-  private async insert(
+  private insert(
     stored: Entry | undefined,
     entry: Entry,
     previous: Entry | undefined,
     next: Entry | undefined,
-  ): Promise<void> {
+  ): void {
     const { record } = this;
-    if (previous) await this.setNext(previous, entry.key);
+    if (previous) this.setNext(previous, entry.key);
     else record.first = entry.key;
-    if (next) await this.place(next, entry.key, next.place?.next);
+    if (next) this.place(next, entry.key, next.place?.next);
     else record.last = entry.key;
     record.listed++;
     // An entry that will be offered anyway is kept out of the parked tree, where another key's backlog may be.
     const turn = !previous && entry.state === "ready" ? record.turn : undefined;
-    await this.entries.replace(stored, withPlace(entry, { previous: previous?.key, next: next?.key, turn }));
+    this.entries.replace(stored, withPlace(entry, { previous: previous?.key, next: next?.key, turn }));
   }
 
-  private setNext(entry: Entry, next: string | undefined): Promise<void> {
-    return this.place(entry, entry.place?.previous, next, entry.place?.turn);
+  private setNext(entry: Entry, next: string | undefined): void {
+    this.place(entry, entry.place?.previous, next, entry.place?.turn);
   }
 
-  private place(entry: Entry, previous?: string, next?: string, turn?: number): Promise<void> {
-    return this.entries.replace(entry, withPlace(entry, { previous, next, turn }));
+  private place(entry: Entry, previous?: string, next?: string, turn?: number): void {
+    this.entries.replace(entry, withPlace(entry, { previous, next, turn }));
   }
 
-  private entryAt(key: string | undefined): Promise<Entry | undefined> {
-    return key === undefined ? Promise.resolve(undefined) : this.entries.get(key);
+  private entryAt(key: string | undefined): Entry | undefined {
+    return key === undefined ? undefined : this.entries.get(key);
   }
 }

@@ -109,7 +109,7 @@ export class Ledger {
   }
 
   get(key: string): Promise<Entry | undefined> {
-    return this.entries.get(key);
+    return this.entries.run(() => this.entries.get(key));
   }
 
   find(search: EntrySearch): Promise<Entry[]> {
@@ -126,21 +126,21 @@ export class Ledger {
 
   /** The latest entry with a debounce key, unless it has been reserved. */
   async latestDebounced(debounceKey: string): Promise<Entry | undefined> {
-    const key = await this.debounces.latest(debounceKey);
+    const key = await this.entries.run(() => this.debounces.latest(debounceKey));
     return key === undefined ? undefined : this.get(key);
   }
 
   /** Enters a message that the cursor is only now passing, and so has no entry. */
   add(entry: Entry): Promise<void> {
-    return this.change(undefined, entry);
+    return this.entries.run(() => this.change(undefined, entry));
   }
 
-  async set(entry: Entry): Promise<void> {
-    await this.change(await this.get(entry.key), entry);
+  set(entry: Entry): Promise<void> {
+    return this.entries.run(() => this.change(this.entries.get(entry.key), entry));
   }
 
-  async delete(key: string): Promise<void> {
-    await this.change(await this.get(key), undefined);
+  delete(key: string): Promise<void> {
+    return this.entries.run(() => this.change(this.entries.get(key), undefined));
   }
 
   advance(partition: number, lane: Lane, position: MessageId): void {
@@ -183,8 +183,6 @@ export class Ledger {
   /** Forgets every entry, and puts the cursors at the given positions, or else at `origin`. */
   restart(origin: MessageId, positions: ReadonlyMap<number, MessageId>): void {
     this.trees.clear();
-    this.entries.forget();
-    this.keys.forget();
     this.state.isRewound = true;
     this.state.origin = origin;
     this.state.partitions = {};
@@ -204,19 +202,19 @@ export class Ledger {
   }
 
   /** Every change to an entry comes through here, so no way for a message to end can leave its key taken. */
-  private async change(stored: Entry | undefined, entry: Entry | undefined): Promise<void> {
+  private change(stored: Entry | undefined, entry: Entry | undefined): void {
     const latest = entry ?? stored;
     if (latest?.keepSeconds || latest?.progress) this.followed.add(latest.key);
     if (stored?.debounce || entry?.debounce) {
       this.state.hasKeys = true;
-      await this.debounces.change(stored, entry);
+      this.debounces.change(stored, entry);
     }
     const workKey = stored?.workKey ?? entry?.workKey;
     if (workKey !== undefined) {
       this.state.hasKeys = true;
-      await this.keys.change(workKey, stored, entry);
-    } else if (entry) await this.entries.replace(stored, entry);
-    else if (stored) await this.entries.remove(stored);
+      this.keys.change(workKey, stored, entry);
+    } else if (entry) this.entries.replace(stored, entry);
+    else if (stored) this.entries.remove(stored);
   }
 
   private count(entry: Entry, change: number): void {

@@ -18,6 +18,7 @@ import {
   type TreeRoot,
 } from "./nodes.ts";
 import { PageNumbers } from "./page-numbers.ts";
+import { PageFault, paging } from "./paging.ts";
 
 const NODE_BRANCHES = 64;
 
@@ -35,6 +36,16 @@ export interface ParsedPage {
 /** A tree's pages as a flush left them, which its next copy can take over. They cannot be shared. */
 export type ParsedPages = Map<number, ParsedPage>;
 
+/** Where a key is, or would go. */
+interface Spot<Item> {
+  key: string;
+  /** The pages on the way to it. */
+  path: number[];
+  leaf: Item[];
+  index: number;
+  item: Item | undefined;
+}
+
 function evenChunks<Item>(items: readonly Item[], most: number): Item[][] {
   return chunks(items, Math.ceil(items.length / Math.ceil(items.length / most)));
 }
@@ -49,6 +60,8 @@ export class Tree<Item extends Keyed, Summary> {
   private readonly dirty = new Set<number>();
   private readonly writes = new Map<number, Node<Item, Summary> | undefined>();
   private loadedBytes = 0;
+  /** A key is mostly looked up, and then changed. */
+  private lastSpot: Spot<Item> | undefined;
   private top: Node<Item, Summary>;
   private numbers: PageNumbers;
   /** About how much a flush would write. */
@@ -64,25 +77,32 @@ export class Tree<Item extends Keyed, Summary> {
     this.numbers = new PageNumbers(root);
   }
 
-  async get(key: string): Promise<Item | undefined> {
-    const entries = this.leafAtHand(key) ?? (await this.loadLeaf(key));
-    const item = entries[indexAfter(entries, key) - 1];
-    return item?.key === key ? item : undefined;
+  get(key: string): Promise<Item | undefined> {
+    return paging(() => this.getNow(key));
   }
 
   /** Sets or removes the item under a key, and returns the one that was there. */
-  async replace(key: string, item: Item | undefined): Promise<Item | undefined> {
-    const entries = this.leafAtHand(key) ?? (await this.loadLeaf(key));
-    const end = indexAfter(entries, key);
-    const previous = entries[end - 1]?.key === key ? entries[end - 1] : undefined;
+  replace(key: string, item: Item | undefined): Promise<Item | undefined> {
+    return paging(() => this.replaceNow(key, item));
+  }
+
+  /** This and `replaceNow` are for use inside `paging`. */
+  getNow(key: string): Item | undefined {
+    return this.spotOf(key).item;
+  }
+
+  replaceNow(key: string, item: Item | undefined): Item | undefined {
+    const spot = this.spotOf(key);
+    const { path, leaf, index, item: previous } = spot;
     if (!previous && !item) return undefined;
-    this.markDirty(key);
     const list = this.numbers.nextList;
-    if (list) await this.reclaim(list);
+    if (list) throw new PageFault(() => this.reclaim(list));
+    for (const page of path) this.markDirty(page);
     if (item) this.dirtyBytes += this.format.extraBytesOf?.(item) ?? 0;
-    if (previous && item) entries[end - 1] = item;
-    else if (previous) entries.splice(end - 1, 1);
-    else if (item) entries.splice(end, 0, item);
+    if (previous && item) leaf[index] = item;
+    else if (item) leaf.splice(index, 0, item);
+    else leaf.splice(index, 1);
+    spot.item = item;
     return previous;
   }
 
@@ -140,6 +160,7 @@ export class Tree<Item extends Keyed, Summary> {
     for (let page = 1; page <= this.numbers.last; page++) this.writes.set(page, undefined);
     this.top = { entries: [] };
     this.numbers = new PageNumbers(emptyTree());
+    this.lastSpot = undefined;
     this.loaded.clear();
     this.dirty.clear();
   }
@@ -177,6 +198,7 @@ export class Tree<Item extends Keyed, Summary> {
       this.numbers = new PageNumbers(emptyTree());
     }
     this.dirty.clear();
+    this.lastSpot = undefined;
     const { use, lists } = this.numbers.finish(stamp);
     const { parsed } = this;
     const pages = new Map<number, string | undefined>();
@@ -199,34 +221,42 @@ export class Tree<Item extends Keyed, Summary> {
     this.free(page);
   }
 
-  /** The items of the leaf that a key falls to, if no page on the way has yet to be loaded. */
-  private leafAtHand(key: string): Item[] | undefined {
-    let node: Node<Item, Summary> | undefined = this.top;
-    while (node && "branches" in node) node = this.loaded.get(branchFor(node.branches, key).page);
-    return node?.entries;
-  }
-
-  private async loadLeaf(key: string): Promise<Item[]> {
+  private spotOf(key: string): Spot<Item> {
+    if (this.lastSpot?.key === key) return this.lastSpot;
+    const path: number[] = [];
     let node = this.top;
-    while ("branches" in node) node = await this.childOf(branchFor(node.branches, key));
-    return node.entries;
-  }
-
-  /** Marks the pages on the way to a key, which are loaded. */
-  private markDirty(key: string): void {
-    for (let node: Node<Item, Summary> | undefined = this.top; node && "branches" in node; ) {
-      const { page }: Branch<Summary> = branchFor(node.branches, key);
-      if (!this.dirty.has(page)) this.dirtyBytes += this.parsed.get(page)?.bytes ?? 0;
-      this.dirty.add(page);
-      node = this.loaded.get(page);
+    while ("branches" in node) {
+      const branch = branchFor(node.branches, key);
+      path.push(branch.page);
+      node = this.loaded.get(branch.page) ?? this.inherit(branch) ?? this.fault(branch);
     }
+    const end = indexAfter(node.entries, key);
+    const item = end > 0 && node.entries[end - 1]?.key === key ? node.entries[end - 1] : undefined;
+    this.lastSpot = { key, path, leaf: node.entries, index: item ? end - 1 : end, item };
+    return this.lastSpot;
   }
 
-  private async childOf({ page, stamp }: Branch<Summary>): Promise<Node<Item, Summary>> {
-    const loaded = this.loaded.get(page);
-    if (loaded) return loaded;
+  private fault(branch: Branch<Summary>): never {
+    throw new PageFault(() => this.childOf(branch));
+  }
+
+  private markDirty(page: number): void {
+    if (this.dirty.has(page)) return;
+    this.dirty.add(page);
+    this.dirtyBytes += this.parsed.get(page)?.bytes ?? 0;
+  }
+
+  private async childOf(branch: Branch<Summary>): Promise<Node<Item, Summary>> {
+    const { page, stamp } = branch;
+    return this.loaded.get(page) ?? this.inherit(branch) ?? this.adopt(page, await this.parse(page, stamp));
+  }
+
+  private inherit({ page, stamp }: Branch<Summary>): Node<Item, Summary> | undefined {
     const inherited = this.parsed.get(page);
-    const parsed = inherited?.stamp === stamp ? inherited : await this.parse(page, stamp);
+    return inherited?.stamp === stamp ? this.adopt(page, inherited) : undefined;
+  }
+
+  private adopt(page: number, parsed: ParsedPage): Node<Item, Summary> {
     const node = parsed.node as Node<Item, Summary>;
     this.loaded.set(page, node);
     this.parsed.set(page, parsed);

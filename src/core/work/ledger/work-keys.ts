@@ -60,7 +60,6 @@ export interface KeyRules {
 export class WorkKeys {
   /** Whether a key has been given a turn, which a worker may be waiting for. */
   hasOffered = false;
-  private readonly opened = new Map<string, KeyList>();
 
   constructor(
     private readonly records: Tree<KeyRecord, KeySummary>,
@@ -75,9 +74,9 @@ export class WorkKeys {
     this.rules.limit = limit;
   }
 
-  /** Stores a change to an entry of a key. `stored` is undefined if it is new, and `entry` if it is to go. */
-  async change(workKey: string, stored: Entry | undefined, entry: Entry | undefined): Promise<void> {
-    const list = this.opened.get(workKey) ?? (await this.open(workKey));
+  /** A step for `Entries.run`, which stores a change to an entry of a key. `stored` is undefined if it is new, and `entry` if it is to go. */
+  change(workKey: string, stored: Entry | undefined, entry: Entry | undefined): void {
+    const list = this.open(workKey);
     const { record } = list;
     const waits = entry?.state === "ready" || entry?.state === "delayed";
     if (stored?.state === "reserved") record.held--;
@@ -85,15 +84,15 @@ export class WorkKeys {
 
     if (waits && stored?.place) {
       const place = entry.state === "ready" ? stored.place : { ...stored.place, turn: undefined };
-      await this.entries.replace(stored, withPlace(entry, place));
-    } else if (waits) await this.enlist(list, stored, entry);
+      this.entries.replace(stored, withPlace(entry, place));
+    } else if (waits) this.enlist(list, stored, entry);
     else {
-      if (stored?.place) await list.unlink(stored);
+      if (stored?.place) list.unlink(stored);
       if (stored?.place && entry?.state === "reserved") record.turn = undefined;
-      if (entry) await this.entries.replace(stored, withPlace(entry, undefined));
-      else if (stored) await this.entries.remove(stored);
+      if (entry) this.entries.replace(stored, withPlace(entry, undefined));
+      else if (stored) this.entries.remove(stored);
     }
-    await this.advance(list);
+    this.advance(list);
   }
 
   /**
@@ -107,23 +106,26 @@ export class WorkKeys {
     // The array grows as it is walked, just as the keys come round again.
     for (const entry of upcoming) {
       if (upcoming.length >= count) break;
-      const list = await this.open(entry.workKey as string);
+      const list = await this.entries.run(() => this.open(entry.workKey as string));
       const held = (taken.get(list.record.key) ?? list.record.held) + 1;
       taken.set(list.record.key, held);
-      const next = held < this.rules.limit ? await list.after(entry) : undefined;
+      const next = held < this.rules.limit ? await this.entries.run(() => list.after(entry)) : undefined;
       if (next?.state === "ready" && partitionOf(next.key) === partition) upcoming.push(next);
     }
     return upcoming;
   }
 
-  /** Whether an entry may be reserved. One that was offered before the limit was lowered is parked again. */
-  async confirmOffer(entry: Entry): Promise<boolean> {
-    if (entry.place?.turn === undefined) return false;
-    const list = await this.open(entry.workKey as string);
-    if (list.record.held < this.rules.limit) return true;
-    await list.setTurn(entry, undefined);
-    await this.advance(list);
-    return false;
+  /** The entry under a key, if it may be reserved. One that was offered before the limit was lowered is parked again. */
+  confirmOffer(key: string): Promise<Entry | undefined> {
+    return this.entries.run(() => {
+      const entry = this.entries.get(key);
+      if (entry?.place?.turn === undefined) return undefined;
+      const list = this.open(entry.workKey as string);
+      if (list.record.held < this.rules.limit) return entry;
+      list.setTurn(entry, undefined);
+      this.advance(list);
+      return undefined;
+    });
   }
 
   /** Keys that could get on, and have not: the limit was raised, or many delayed messages were in the way. */
@@ -139,25 +141,17 @@ export class WorkKeys {
     return records.map(({ key }) => key);
   }
 
-  async resume(workKey: string): Promise<void> {
-    await this.advance(await this.open(workKey));
+  resume(workKey: string): Promise<void> {
+    return this.entries.run(() => this.advance(this.open(workKey)));
   }
 
-  /** For when the trees have been cleared. */
-  forget(): void {
-    this.opened.clear();
+  /** The list has a copy of the record, which `advance` stores last of all, so a step that stops leaves it as it was. */
+  private open(key: string): KeyList {
+    const { held = 0, listed = 0, first, last, turn } = this.records.getNow(key) ?? {};
+    return new KeyList({ key, held, listed, first, last, turn }, this.entries);
   }
 
-  private async open(key: string): Promise<KeyList> {
-    const opened = this.opened.get(key);
-    if (opened) return opened;
-    const record = (await this.records.get(key)) ?? unpackRecord([key, 0, 0, 0, 0, 0]);
-    const list = new KeyList(record, this.entries);
-    this.opened.set(key, list);
-    return list;
-  }
-
-  private enlist(list: KeyList, stored: Entry | undefined, entry: Entry): Promise<void> {
+  private enlist(list: KeyList, stored: Entry | undefined, entry: Entry): void {
     const { record } = list;
     const postedAt = microsecondsOf(refOf(entry.key).id);
     const isNew = entry.since === undefined;
@@ -166,27 +160,28 @@ export class WorkKeys {
       // A message that fails over and over must not be first every time.
       this.offer(record, isNew ? postedAt : this.nextTurn());
     }
-    return isNew ? list.append(stored, entry) : list.restore(stored, entry);
+    if (isNew) list.append(stored, entry);
+    else list.restore(stored, entry);
   }
 
   /** Offers a key's first message if it may be worked now, and stores the record. */
-  private async advance(list: KeyList): Promise<void> {
+  private advance(list: KeyList): void {
     const { record } = list;
-    const first = record.held < this.rules.limit ? await this.firstToWaitFor(list) : undefined;
+    const first = record.held < this.rules.limit ? this.firstToWaitFor(list) : undefined;
     if (first?.state === "ready") {
       if (record.turn === undefined) this.offer(record, this.nextTurn());
-      if (first.place?.turn !== record.turn) await list.setTurn(first, record.turn);
+      if (first.place?.turn !== record.turn) list.setTurn(first, record.turn);
     } else record.turn = undefined;
-    await this.records.replace(record.key, record.held + record.listed > 0 ? record : undefined);
+    this.records.replaceNow(record.key, record.held + record.listed > 0 ? record : undefined);
   }
 
   /** Above a limit of 1 there is no order to keep, so a delayed message leaves the list until it is due. */
-  private async firstToWaitFor(list: KeyList): Promise<Entry | undefined> {
-    let first = await list.first();
+  private firstToWaitFor(list: KeyList): Entry | undefined {
+    let first = list.first();
     for (let left = this.rules.limit > 1 ? MAX_SET_ASIDE : 0; left > 0 && first?.state === "delayed"; left--) {
-      await list.unlink(first);
-      await this.entries.replace(first, withPlace(first, undefined));
-      first = await list.first();
+      list.unlink(first);
+      this.entries.replace(first, withPlace(first, undefined));
+      first = list.first();
     }
     return first;
   }

@@ -78,8 +78,8 @@ class Run extends StoredLedger {
     const taken: Entry[] = [];
     for (let lastTurn = 0; taken.length < count && ledger.progressIn(1).offered; ) {
       for (const { key } of await ledger.keys.upcoming(1, count - taken.length, ALL)) {
-        const entry = (await ledger.get(key)) as Entry;
-        if (!(await ledger.keys.confirmOffer(entry))) continue;
+        const entry = await ledger.keys.confirmOffer(key);
+        if (!entry) continue;
         const own = mayGo(byKey.get(entry.workKey) ?? []).find((it) => it.key === key);
         if (!own || (entry.place?.turn ?? 0) < lastTurn) expect.fail(`${JSON.stringify(entry)} was given too soon`);
         lastTurn = entry.place?.turn ?? 0;
