@@ -1,6 +1,6 @@
 import { Fetcher, MAX_PREFETCH } from "./fetcher.ts";
 import { Isolation, isolationSecondsOf } from "./isolation.ts";
-import { Leases } from "./leases.ts";
+import { GATHER_SECONDS, Leases } from "./leases.ts";
 import { Priority } from "./priority.ts";
 import {
   type Answer,
@@ -96,9 +96,11 @@ export class Consumer implements Presence {
     const step = new Step(now);
     for (const event of events) this.#apply(step, event);
     for (const { leases } of this.#queues) leases.expire(step, (lease) => this.#releaseIfAlone(step, lease));
+    const wereRunning = this.running.size;
     if (this.#stop) this.#windDown(step, this.#stop.since, this.#stop.abortAt);
     else this.#startJobs(step, neighbours);
-    for (const { leases } of this.#queues) leases.advance(step);
+    const expectsAcks = this.running.size > wereRunning && (this.#paceSeconds ?? Infinity) < GATHER_SECONDS / 2;
+    for (const { leases } of this.#queues) leases.advance(step, expectsAcks);
     this.#fetch(step, !this.#stop && !this.#isolation && !neighbours.areIsolating());
     if (this.#isFinished(step)) {
       for (const { leases } of this.#queues) leases.loseAll(step);
@@ -126,7 +128,7 @@ export class Consumer implements Presence {
       this.#isolation?.answered(request);
       return;
     }
-    fetcher.answered(request, answer);
+    fetcher.answered(request, answer, leases.size);
     if (request.type !== "reserve") return;
     // While a drain waits for one queue, the others may fill again.
     if (request.waitSeconds > 0) for (const other of this.#turns) if (other.isDrained) other.recheck();

@@ -17,6 +17,15 @@ const FAILURES_WHEN_STOPPING = 4;
 /** A queue is `blocked` when it has jobs that a delay or a limit holds back, and `drained` when it has none for the goal. */
 type Supply = "unknown" | "empty" | "blocked" | "drained";
 
+/** Each lot costs two commits, which is more than a smaller one gains. */
+const MIN_LOT = 250;
+
+/**
+ * How many keyed jobs to ask for after a short answer, which says only that the other keys are held. Those that this
+ * worker holds come free as it settles them, and with two even lots it works on one while the server frees the other.
+ */
+const lotOf = (held: number): number => Math.max(Math.ceil(held / 2), Math.min(held, MIN_LOT));
+
 /** Decides when to ask one queue for jobs, and for how many. It has one request in flight at most. */
 export class Fetcher {
   #supply: Supply = "unknown";
@@ -30,6 +39,8 @@ export class Fetcher {
   #isOutdated = false;
   /** Starts at one, doubles while the queue has more, and falls when it has fewer, so that workers share a burst. */
   #prefetch = 1;
+  /** Whether the latest jobs had work keys. */
+  #hasKeys = false;
   /** Reserves that may have taken jobs which never arrived, until those would have lapsed anyway. */
   #unanswered: { id: number; until: number }[] = [];
   /** Reserving goes on between the tries to undo those, in case only the undoing fails. */
@@ -120,20 +131,21 @@ export class Fetcher {
     return { queue: this.#queue, timeoutSeconds: TIMEOUT_SECONDS * (this.#backoff.failures + 1) };
   }
 
-  answered(request: FetchRequest, { deliveries = [], backlog = 0 }: Answer): void {
+  /** `held` is how many of the queue's jobs the worker had before this answer. */
+  answered(request: FetchRequest, { deliveries = [], backlog = 0 }: Answer, held: number): void {
     this.#request = undefined;
     this.#isFailing = false;
     this.#isUndoNext = true;
     if (request.type !== "unreserve") this.#backoff.reset();
-    if (request.type === "reserve") this.#reserved(request, deliveries);
+    if (request.type === "reserve") this.#reserved(request, deliveries, held);
     else if (request.type === "count") this.#learn(backlog > 0 ? "blocked" : "drained");
     else this.#undone(request.id);
   }
 
-  #reserved({ count, waitSeconds }: ReserveRequest, deliveries: readonly Delivery[]): void {
+  #reserved({ count, waitSeconds }: ReserveRequest, deliveries: readonly Delivery[], held: number): void {
     const received = deliveries.length;
-    // A short answer of keyed jobs says only that the other keys are held, perhaps by this worker.
-    const afterShortAnswer = deliveries[0]?.message.workKey === undefined ? received : this.#prefetch;
+    if (deliveries[0]) this.#hasKeys = deliveries[0].message.workKey !== undefined;
+    const afterShortAnswer = this.#hasKeys ? lotOf(held + received) : received;
     const wanted = received < count ? afterShortAnswer : Math.max(this.#prefetch, count * 2);
     this.#prefetch = Math.min(Math.max(1, wanted), MAX_PREFETCH);
     this.#hasRunOut = received < count;

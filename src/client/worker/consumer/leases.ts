@@ -13,9 +13,12 @@ import type {
   Verdict,
 } from "./protocol.ts";
 
+const ACK = "ack";
 const MAX_BATCH = 1000;
 /** Of results and progress in one request, which then stays under a mebibyte. */
 const MAX_BATCH_CHARACTERS = 256 * 1024;
+/** While quick jobs are being started, an ack waits up to this long for theirs. Each request is a commit. */
+export const GATHER_SECONDS = 0.02;
 const HEARTBEATS_PER_LEASE = 3;
 /** A heartbeat is how a worker hears that a job was cancelled, so a job that runs for this long has one this often. */
 const CANCEL_CHECK_SECONDS = 3;
@@ -29,6 +32,8 @@ const MIN_SETTLE_SECONDS = 3;
 interface Batch {
   leases: Lease[];
   isSending: boolean;
+  /** When it began to wait for more, if it has. */
+  gatheringSince?: number | undefined;
   backoff: Backoff;
 }
 
@@ -129,8 +134,10 @@ export class Leases {
   }
 
   /** Sends the heartbeat, the progress and the settlements that are due. */
-  advance(step: Step): void {
-    for (const [key, batch] of this.#batches) if (!batch.isSending) this.#send(step, key, batch);
+  advance(step: Step, expectsAcks = false): void {
+    for (const [key, batch] of this.#batches) {
+      if (!batch.isSending && !(expectsAcks && key === ACK && gathers(step, batch))) this.#send(step, key, batch);
+    }
     if (this.#unreported.size > 0) this.#sendProgress(step);
     const [oldest] = this.#active;
     const checkAt = Math.max(oldest?.since ?? Infinity, this.#checkedAt) + CANCEL_CHECK_SECONDS;
@@ -163,6 +170,7 @@ export class Leases {
     if (!first) return void this.#batches.delete(key);
     if (!step.reached(backoff.retryAt)) return;
     batch.isSending = true;
+    batch.gatheringSince = undefined;
     const request: SettleRequest = {
       type: "settle",
       queue: this.#queue,
@@ -278,6 +286,13 @@ export class Leases {
   }
 }
 
+/** Whether a batch may wait for more. */
+function gathers(step: Step, batch: Batch): boolean {
+  if (batch.leases.length === 0 || batch.leases.length >= MAX_BATCH) return false;
+  batch.gatheringSince ??= step.now;
+  return !step.reached(batch.gatheringSince + GATHER_SECONDS);
+}
+
 /** Removes from the front as many leases as one request may carry. */
 function takeBatch(leases: Lease[]): Lease[] {
   let [count, characters] = [0, 0];
@@ -291,5 +306,5 @@ function takeBatch(leases: Lease[]): Lease[] {
 
 /** One request carries one delay and one error. */
 function keyOf(release: Verdict["release"]): string {
-  return release ? JSON.stringify(release) : "ack";
+  return release ? JSON.stringify(release) : ACK;
 }

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import type { ReservedMessage } from "../../../../src/client/index.ts";
-import { Leases } from "../../../../src/client/worker/consumer/leases.ts";
+import { GATHER_SECONDS, Leases } from "../../../../src/client/worker/consumer/leases.ts";
 import {
   type ConsumerSettings,
   type Lease,
@@ -27,9 +27,9 @@ function start(leases: Leases, now: number): Lease {
   });
 }
 
-function advance(leases: Leases, now: number) {
+function advance(leases: Leases, now: number, expectsAcks = false) {
   const step = new Step(now);
-  leases.advance(step);
+  leases.advance(step, expectsAcks);
   const requests = step.commands.flatMap((command) =>
     command.type === "send" ? [command.request as TouchRequest] : [],
   );
@@ -60,6 +60,18 @@ test("a stream of quick jobs brings no such request", () => {
     for (const { type } of requests) types.add(type);
   }
   expect([...types]).toEqual(["settle"]);
+});
+
+test("an ack waits briefly for those that are expected, and a release for none", () => {
+  const leases = new Leases(0, settings, () => {});
+  const [first, second, failed] = [start(leases, 0), start(leases, 0), start(leases, 0)];
+  leases.settle(first, { outcome: "succeeded" });
+  leases.settle(failed, { outcome: "retried", release: {} });
+  const { step, requests } = advance(leases, 0, true);
+  expect([requests, step.wakeAt]).toMatchObject([[{ leases: [failed] }], GATHER_SECONDS]);
+  leases.settle(second, { outcome: "succeeded" });
+  expect(advance(leases, GATHER_SECONDS / 2, true).requests).toEqual([]);
+  expect(advance(leases, GATHER_SECONDS, true).requests).toMatchObject([{ leases: [first, second] }]);
 });
 
 test("one report of progress is in flight at a time, and one that fails is sent again", () => {
