@@ -1,6 +1,6 @@
 import { LRUCache } from "lru-cache";
 import { fail } from "../../model/errors.ts";
-import type { LedgerChange, LedgerRoot } from "../../store/store.ts";
+import type { LedgerRoot } from "../../store/store.ts";
 import { sumOf } from "../../support/collections.ts";
 import type { Context } from "../context.ts";
 import type { Allocation } from "../memory.ts";
@@ -57,14 +57,10 @@ export class RecentPages {
     maxEntrySize: MAX_KEPT,
   });
 
-  keep({ queue, group }: Membership, { basedOn, root: text }: LedgerChange, parsed: ParsedTrees): void {
+  keep({ queue, group }: Membership, root: LedgerRoot, parsed: ParsedTrees): void {
     const bytes = sumOf(Object.values(parsed), (pages) => sumOf(pages.values(), (page) => page.bytes));
     if (bytes === 0) return;
-    this.kept.set(
-      `${queue.id} ${group.id}`,
-      { root: { version: basedOn + 1, text }, parsed },
-      { size: bytes + text.length },
-    );
+    this.kept.set(`${queue.id} ${group.id}`, { root, parsed }, { size: bytes + (root.text?.length ?? 0) });
   }
 
   /** The caller may change them, so they are given out once. */

@@ -153,11 +153,12 @@ export class Transactions {
         removal.then(resolve, reject);
       });
       if (!isCommitted) return CONFLICT;
-      this.recentPages.keep({ queue: latest, group: latestGroup }, change, ledger.parsed);
       if (mayDie) timers.wake(latest, ledger.nextLapse);
       if (ledger.keys.hasOffered) this.notifier.workFreed({ queue: latest, group: latestGroup });
       for (const key of ledger.followed) signals.notify(topics.job(latest, key), topics.status(latest, key));
     }
+    const root = change ? { version: change.basedOn + 1, text: change.root } : ledger.stored;
+    if (commit) this.recentPages.keep({ queue: latest, group: latestGroup }, root, ledger.parsed);
     const { nextChange } = ledger;
     return applied.map(({ removes, ...outcome }) => ({
       ...outcome,

@@ -48,6 +48,16 @@ describe.each(stores)("$name", (store) => {
     expect(pagesRead).toBe(0);
   });
 
+  test("a reserve that finds nothing leaves the pages for the next commit", async () => {
+    const { api } = suite;
+    const queue = await queueWith(api, MESSAGES);
+    const held = await api.reserve(queue, { n: 1000 });
+    pagesRead = 0;
+    expect(await api.reserve(queue)).toEqual([]);
+    expect(await api.settle(queue, "ack", held)).toEqual([]);
+    expect(pagesRead).toBe(0);
+  });
+
   test.each([
     ["fails", 0],
     ["loses", 100],

@@ -36,7 +36,7 @@ type Figures = Pick<
  */
 export class Ledger {
   readonly keys: WorkKeys;
-  /** Once it is finished, the pages that it used. The copy that follows its commit can be given them. */
+  /** Once it is finished, the pages that it used. The copy that follows it can be given them. */
   parsed: ParsedTrees = {};
   /** The keys of the changed entries that someone may be following: those that keep a result, or have progress. */
   readonly followed = new Set<string>();
@@ -49,10 +49,10 @@ export class Ledger {
   private changed = false;
 
   constructor(
-    private readonly stored: LedgerRoot,
+    readonly stored: LedgerRoot,
     readPage: PageReader,
     keyRules: KeyRules,
-    inherited: ParsedTrees = {},
+    private readonly inherited: ParsedTrees = {},
   ) {
     this.state = parseRoot(stored.text);
     this.trees = new Trees(this.state, readPage, inherited);
@@ -193,7 +193,10 @@ export class Ledger {
 
   /** What there is to commit, if anything. The ledger may only be read afterwards. */
   finish(): LedgerChange | undefined {
-    if (!this.changed) return undefined;
+    if (!this.changed) {
+      if (this.dirtyBytes === 0) this.parsed = this.inherited;
+      return undefined;
+    }
     const basedOn = this.stored.version;
     const { roots, pages, parsed } = this.trees.flush(basedOn + 1);
     this.parsed = parsed;
