@@ -32,7 +32,7 @@ export const isLaterInTime = (a: MessageId, b: MessageId): boolean => a.slice(0,
 const hex8 = (word: number): string => word.toString(16).padStart(8, "0");
 
 /** Reads lower-case hex in place, without the substring that parseInt would need. */
-function parseHex(text: string, from: number, to: number): number {
+export function parseHex(text: string, from: number, to: number): number {
   let value = 0;
   for (let at = from; at < to; at++) {
     const code = text.charCodeAt(at);

@@ -1,7 +1,7 @@
 import { idsByPartition, type StoredMessage } from "../../model/message.ts";
 import type { Group, Queue } from "../../model/records.ts";
 import type { Logs } from "../../store/store.ts";
-import { chunksByWeight, sumOf } from "../../support/collections.ts";
+import { chunksByWeight, joined, sumOf } from "../../support/collections.ts";
 import { HEAP_BYTES_PER_CHARACTER } from "../memory.ts";
 import { chargedAttemptsOf, isUsedUp } from "./attempts.ts";
 import { type Backlog, FETCH_BYTES } from "./backlog.ts";
@@ -69,7 +69,7 @@ export async function* withMessages<Item extends Fetchable>(
   for (const run of chunksByWeight(entries, FETCH_BYTES, fetchWeightOf)) {
     const partitions = idsByPartition(run.map((entry) => refOf(entry.key)));
     const fetches = [...partitions].map(([partition, ids]) => logs.get(queue, partition, ids));
-    const messages = new Map((await Promise.all(fetches)).flat().map((message) => [keyOf(message), message]));
+    const messages = new Map(joined(await Promise.all(fetches)).map((message) => [keyOf(message), message]));
     yield run.map((entry) => [entry, messages.get(entry.key)]);
   }
 }

@@ -3,7 +3,7 @@ import { randomName } from "../../model/ids.ts";
 import { MAX_READ_MESSAGES } from "../../model/limits.ts";
 import type { MessageRef } from "../../model/message.ts";
 import type { Queue } from "../../model/records.ts";
-import { groupBy } from "../../support/collections.ts";
+import { groupBy, joined } from "../../support/collections.ts";
 import type { Context } from "../context.ts";
 import type { Allocation } from "../memory.ts";
 import type { Notifier } from "../post/notifier.ts";
@@ -206,7 +206,7 @@ export class Work {
     wakesWorkers: boolean,
   ): Promise<string[]> {
     const distinct = [...new Set(reservationIds)];
-    const reservations = distinct.flatMap((id) => parseReservation(id) ?? []);
+    const reservations = distinct.map(parseReservation).filter((reservation) => reservation !== undefined);
     const byGroup = groupBy(reservations, (reservation) => reservation.groupId);
     const memberships = await this.groups.withIds(known, [...byGroup.keys()]);
 
@@ -215,7 +215,7 @@ export class Work {
         this.settleIn(membership, byGroup.get(membership.group.id) ?? [], settlement, wakesWorkers),
       ),
     );
-    const wereHeld = settled.flat();
+    const wereHeld = joined(settled);
     if (wereHeld.length === distinct.length) return [];
     const held = new Set(wereHeld.map(formatReservation));
     return distinct.filter((id) => !held.has(id));

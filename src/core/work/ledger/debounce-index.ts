@@ -26,7 +26,7 @@ export class DebounceIndex {
   change(stored: Entry | undefined, entry: Entry | undefined): void {
     if (entry?.debounce && !stored?.debounce) {
       this.records.replaceNow(entry.debounce.key, { key: entry.debounce.key, entry: entry.key });
-    } else if (stored?.debounce && !entry?.debounce && (this.latest(stored.debounce.key)) === stored.key) {
+    } else if (stored?.debounce && !entry?.debounce && this.latest(stored.debounce.key) === stored.key) {
       this.records.replaceNow(stored.debounce.key, undefined);
     }
   }

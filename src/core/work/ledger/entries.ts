@@ -122,7 +122,11 @@ export class Entries {
   }
 
   get(key: string): Entry | undefined {
-    return this.held.getNow(key) ?? this.waiting.getNow(key) ?? this.parked.getNow(key);
+    return this.held.getNow(key) ?? this.getUnreserved(key);
+  }
+
+  getUnreserved(key: string): Entry | undefined {
+    return this.waiting.getNow(key) ?? this.parked.getNow(key);
   }
 
   /** The first matching entries: the reserved ones, the waiting ones and the parked ones, each in key order. */

@@ -1,5 +1,5 @@
 import { hash } from "node:crypto";
-import type { MessageId } from "../../../model/ids.ts";
+import { type MessageId, parseHex } from "../../../model/ids.ts";
 import type { MessageRef, StoredMessage } from "../../../model/message.ts";
 
 /**
@@ -59,7 +59,7 @@ export interface LapseCounts {
 }
 
 export const keyOf = ({ partition, id }: MessageRef): string => partition.toString(16).padStart(2, "0") + id;
-export const partitionOf = (key: string): number => Number.parseInt(key.slice(0, 2), 16);
+export const partitionOf = (key: string): number => parseHex(key, 0, 2);
 export const refOf = (key: string): MessageRef => ({ partition: partitionOf(key), id: key.slice(2) as MessageId });
 
 /** The bounds of a search in one partition. */

@@ -56,7 +56,7 @@ export class KeyList {
   unlink({ key, place }: Entry): void {
     const { record } = this;
     const previous = key === record.first ? undefined : this.entryAt(place?.previous);
-    const next = previous && (this.entryAt(place?.next));
+    const next = previous && this.entryAt(place?.next);
     if (previous) this.setNext(previous, place?.next);
     else record.first = place?.next;
     if (next) this.place(next, previous?.key, next.place?.next);
@@ -69,12 +69,7 @@ export class KeyList {
     this.place(first, undefined, first.place?.next, turn);
   }
 
-  private insert(
-    stored: Entry | undefined,
-    entry: Entry,
-    previous: Entry | undefined,
-    next: Entry | undefined,
-  ): void {
+  private insert(stored: Entry | undefined, entry: Entry, previous: Entry | undefined, next: Entry | undefined): void {
     const { record } = this;
     if (previous) this.setNext(previous, entry.key);
     else record.first = entry.key;
@@ -95,6 +90,6 @@ export class KeyList {
   }
 
   private entryAt(key: string | undefined): Entry | undefined {
-    return key === undefined ? undefined : this.entries.get(key);
+    return key === undefined ? undefined : this.entries.getUnreserved(key);
   }
 }

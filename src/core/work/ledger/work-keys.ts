@@ -118,7 +118,7 @@ export class WorkKeys {
   /** The entry under a key, if it may be reserved. One that was offered before the limit was lowered is parked again. */
   confirmOffer(key: string): Promise<Entry | undefined> {
     return this.entries.run(() => {
-      const entry = this.entries.get(key);
+      const entry = this.entries.getUnreserved(key);
       if (entry?.place?.turn === undefined) return undefined;
       const list = this.open(entry.workKey as string);
       if (list.record.held < this.rules.limit) return entry;
