@@ -14,8 +14,11 @@ interface Waiter<Item, Result> {
 }
 
 export interface BatcherOptions<Item, Result> {
-  /** Handles a batch, and answers in the same order. If it throws, the whole batch fails. */
-  flush(items: Item[]): Promise<Result[]>;
+  /**
+   * Handles a batch, and answers in the same order. If it throws, the whole batch fails. `previous` has the results of
+   * the batch that this one waited for, if any.
+   */
+  flush(items: Item[], previous: readonly Result[]): Promise<Result[]>;
   /** An item's share of a batch: a batch takes items until their shares reach 1. */
   shareOf(item: Item): number;
 }
@@ -43,12 +46,14 @@ export class Batcher<Item, Result> {
     this.lines.set(key, line);
     const overdueCheck = setInterval(refuseOverdue, OVERDUE_CHECK_MS, line);
     await endOfTurn();
-    while (line.length > 0) {
+    for (let results: Result[] = []; line.length > 0; ) {
       const batch = this.takeBatch(line);
       try {
-        const results = await this.options.flush(batch.map((waiter) => waiter.item));
+        const items = batch.map((waiter) => waiter.item);
+        results = await this.options.flush(items, results);
         for (const [index, waiter] of batch.entries()) waiter.resolve(results[index] as Result);
       } catch (error) {
+        results = [];
         for (const waiter of batch) waiter.reject(error);
       }
     }

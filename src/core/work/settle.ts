@@ -51,11 +51,14 @@ export function withProgress(settlement: Settlement, progress: Reports | undefin
 }
 
 export function ack({ results, onUnkept }: AckOptions): Settlement {
-  return async (tx) => (entry) => {
-    const result = results && reportOn(tx, entry, results);
-    if (result !== undefined && !entry.keepSeconds) onUnkept?.();
-    tx.ledger.record({ acked: tx.ledger.figures.acked + 1 });
-    return finishWith(tx, entry, "done", result);
+  return async (tx, held) => {
+    await tx.ledger.keys.preloadSuccessors(held);
+    return (entry) => {
+      const result = results && reportOn(tx, entry, results);
+      if (result !== undefined && !entry.keepSeconds) onUnkept?.();
+      tx.ledger.record({ acked: tx.ledger.figures.acked + 1 });
+      return finishWith(tx, entry, "done", result);
+    };
   };
 }
 

@@ -1,6 +1,7 @@
 import type { Group, Queue } from "../../model/records.ts";
 import { Batcher } from "../../store/batcher.ts";
 import { CONFLICT, retryConflicts } from "../../store/conflicts.ts";
+import type { LedgerRoot } from "../../store/store.ts";
 import { itemAt, sumOf } from "../../support/collections.ts";
 import type { Context } from "../context.ts";
 import type { Notifier } from "../post/notifier.ts";
@@ -44,7 +45,12 @@ export interface Outcome<Result> {
 }
 
 /** An outcome whose caller, and no other, must still wait for the messages that it removed to go. */
-type Committed = Outcome<unknown> & { removal: Promise<unknown> | undefined };
+interface Committed extends Outcome<unknown> {
+  removal: Promise<unknown> | undefined;
+  /** Undefined if there was nothing to commit. */
+  written: LedgerRoot | undefined;
+}
+
 type Applied = Omit<Outcome<unknown>, "nextChange"> & { removes: boolean };
 
 type FinishListener = (queue: Queue, entries: readonly Entry[]) => Promise<void>;
@@ -56,7 +62,7 @@ type FinishListener = (queue: Queue, entries: readonly Entry[]) => Promise<void>
  */
 export class Transactions {
   private readonly batcher = new Batcher<Operation<unknown>, Committed | undefined>({
-    flush: (operations) => this.execute(operations, true),
+    flush: (operations, [previous]) => this.execute(operations, true, previous?.written),
     shareOf: ({ weight }) => Math.max(weight, MIN_WEIGHT) / ENTRIES_PER_COMMIT,
   });
 
@@ -102,21 +108,32 @@ export class Transactions {
     return itemAt(await this.execute([{ ...operation, weight: 0 }], false), 0).result as Result;
   }
 
-  private async execute(operations: readonly Operation<unknown>[], commit: boolean): Promise<Committed[]> {
+  /** `justWritten` is the root of a commit that has only now ended, which is hardly ever worth reading again. */
+  private async execute(
+    operations: readonly Operation<unknown>[],
+    commit: boolean,
+    justWritten?: LedgerRoot,
+  ): Promise<Committed[]> {
     const { store, clock, memory, limits } = this.context;
     const latest = itemAt(operations, -1);
     const allocation = memory.allocate(accountFor(latest.queue.application, "server"), "ledgers");
     const maxBytes = commit ? Number.POSITIVE_INFINITY : Math.max(limits.maxBufferedBytes / 2, MIN_VIEW_BYTES);
     const keyRules = { limit: rulesOf(latest.queue, latest.group).maxReservedPerKey, now: () => clock.now() };
     let stalePages = 0;
+    let tries = 0;
+    // One stale page is just another server's commit.
+    const readRoot = (): Promise<LedgerRoot> => store.ledgers.root(latest.queue, latest.group.id, stalePages > 1);
     const attempt = async (): Promise<Committed[] | typeof CONFLICT> => {
       try {
-        // One stale page is just another server's commit.
-        const root = await store.ledgers.root(latest.queue, latest.group.id, stalePages > 1);
+        const assumed = tries++ === 0 ? justWritten : undefined;
+        const root = assumed ?? (await readRoot());
         const rules = { yields: commit || stalePages === 0, maxBytes };
         const readPage = ledgerPageReader(this.context, latest, allocation, rules);
         const ledger = new Ledger(root, readPage, keyRules, commit ? this.recentPages.take(latest, root) : undefined);
-        return await this.attempt(operations, ledger, commit);
+        const outcomes = await this.attempt(operations, ledger, commit);
+        // Without a commit, no condition has shown that the root was still the latest.
+        const isUnproven = assumed && outcomes !== CONFLICT && !outcomes[0]?.written;
+        return isUnproven && (await readRoot()).version !== assumed.version ? CONFLICT : outcomes;
       } catch (error) {
         if (error instanceof LacksMemory) await allocation.ensure(error.bytes);
         else if (error instanceof StalePage) stalePages++;
@@ -157,12 +174,13 @@ export class Transactions {
       if (ledger.keys.hasOffered) this.notifier.workFreed({ queue: latest, group: latestGroup });
       for (const key of ledger.followed) signals.notify(topics.job(latest, key), topics.status(latest, key));
     }
-    const root = change ? { version: change.basedOn + 1, text: change.root } : ledger.stored;
-    if (commit) this.recentPages.keep({ queue: latest, group: latestGroup }, root, ledger.parsed);
+    const written = change ? { version: change.basedOn + 1, text: change.root } : undefined;
+    if (commit) this.recentPages.keep({ queue: latest, group: latestGroup }, written ?? ledger.stored, ledger.parsed);
     const { nextChange } = ledger;
     return applied.map(({ removes, ...outcome }) => ({
       ...outcome,
       nextChange,
+      written,
       removal: removes ? removal : undefined,
     }));
   }

@@ -1,6 +1,6 @@
 // A server keeps a ledger's pages parsed between its commits, and changes them in place.
 
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
 import { fail } from "../../../src/model/errors.ts";
 import type { Store } from "../../../src/store/store.ts";
 import { overriding } from "../../../src/support/overriding.ts";
@@ -21,6 +21,8 @@ describe.each(stores)("$name", (store) => {
   const clock = new FrozenClock();
   let nextCommit: "fails" | "loses" | "goes unanswered" | undefined;
   let pagesRead = 0;
+  /** Runs once, between a commit and its answer. */
+  const afterCommit: (() => Promise<void>)[] = [];
 
   const wrapStore = (real: Store): Store => ({
     ...real,
@@ -32,7 +34,7 @@ describe.each(stores)("$name", (store) => {
       async commit(queue, name, change, onCommitted) {
         const fate = nextCommit;
         nextCommit = undefined;
-        if (!fate) return real.ledgers.commit(queue, name, change, onCommitted);
+        if (!fate) return real.ledgers.commit(queue, name, change, onCommitted).finally(afterCommit.pop());
         if (fate === "loses") return false;
         if (fate === "goes unanswered") await real.ledgers.commit(queue, name, change);
         throw fail.unavailable("The test cut the store off");
@@ -95,6 +97,24 @@ describe.each(stores)("$name", (store) => {
     const before = heapUsed();
     for (const each of held) await api.settle(queue, "release", [each], { error: "e".repeat(500_000) });
     expect(heapUsed() - before).toBeLessThan(10_000_000);
+  });
+
+  test.runIf(store === cassandra)("an ack that waited for a commit sees another server's later one", async () => {
+    const { api, server } = suite;
+    const other = api.at((await serverForTest(store.url(), { clock })).url);
+    const queue = await queueWith(api, ["first", "second"]);
+    const held = await api.reserve(queue);
+    let acking: Promise<unknown> | undefined;
+    afterCommit.push(async () => {
+      const theirs = await other.reserve(queue);
+      const run = vi.spyOn(server.core.transactions, "run");
+      acking = api.settle(queue, "ack", theirs);
+      await vi.waitUntil(() => run.mock.calls.length > 0, 10_000);
+      run.mockRestore();
+    });
+    await api.settle(queue, "touch", held, { timeout: 99 });
+    expect(await acking).toEqual([]);
+    expect(await api.stats(queue)).toMatchObject({ total_acked: 1, reserved: 1 });
   });
 
   test.runIf(store === cassandra)("two servers that take turns see each other's commits", async () => {

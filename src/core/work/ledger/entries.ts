@@ -129,6 +129,10 @@ export class Entries {
     return this.waiting.getNow(key) ?? this.parked.getNow(key);
   }
 
+  preloadParked(keys: readonly string[]): Promise<void> {
+    return this.parked.preload(keys);
+  }
+
   /** The first matching entries: the reserved ones, the waiting ones and the parked ones, each in key order. */
   async find(search: EntrySearch): Promise<Entry[]> {
     const found: Entry[] = [];

@@ -21,6 +21,7 @@ import { PageNumbers } from "./page-numbers.ts";
 import { PageFault, paging } from "./paging.ts";
 
 const NODE_BRANCHES = 64;
+const MAX_PRELOADED = 64;
 
 /** A page is not the one that its parent refers to: another writer has committed since the root was read. */
 export class StalePage extends Error {}
@@ -108,6 +109,20 @@ export class Tree<Item extends Keyed, Summary> {
 
   remove(key: string): Promise<Item | undefined> {
     return this.replace(key, undefined);
+  }
+
+  /** Reads together the next page on the way to each of some keys, where a step would wait for one after another. */
+  async preload(keys: readonly string[]): Promise<void> {
+    const missing = new Set(keys.map((key) => this.firstMissing(key)).filter((branch) => branch !== undefined));
+    const loads = [...missing].slice(0, MAX_PRELOADED).map((branch) => this.childOf(branch));
+    // A read that outlived a failure would take memory that no one frees.
+    await Promise.allSettled(loads);
+    await Promise.all(loads);
+  }
+
+  /** Undefined also if its page is not at hand. */
+  peek(key: string): Item | undefined {
+    return this.firstMissing(key) ? undefined : this.getNow(key);
   }
 
   /** The first matching items, in key order. */
@@ -228,12 +243,22 @@ export class Tree<Item extends Keyed, Summary> {
     while ("branches" in node) {
       const branch = branchFor(node.branches, key);
       path.push(branch.page);
-      node = this.loaded.get(branch.page) ?? this.inherit(branch) ?? this.fault(branch);
+      node = this.atHand(branch) ?? this.fault(branch);
     }
     const end = indexAfter(node.entries, key);
     const item = end > 0 && node.entries[end - 1]?.key === key ? node.entries[end - 1] : undefined;
     this.lastSpot = { key, path, leaf: node.entries, index: item ? end - 1 : end, item };
     return this.lastSpot;
+  }
+
+  private firstMissing(key: string): Branch<Summary> | undefined {
+    for (let node = this.top; "branches" in node; ) {
+      const branch = branchFor(node.branches, key);
+      const child = this.atHand(branch);
+      if (!child) return branch;
+      node = child;
+    }
+    return undefined;
   }
 
   private fault(branch: Branch<Summary>): never {
@@ -248,10 +273,13 @@ export class Tree<Item extends Keyed, Summary> {
 
   private async childOf(branch: Branch<Summary>): Promise<Node<Item, Summary>> {
     const { page, stamp } = branch;
-    return this.loaded.get(page) ?? this.inherit(branch) ?? this.adopt(page, await this.parse(page, stamp));
+    return this.atHand(branch) ?? this.adopt(page, await this.parse(page, stamp));
   }
 
-  private inherit({ page, stamp }: Branch<Summary>): Node<Item, Summary> | undefined {
+  /** A page that this copy has loaded, or can take over from the one before. */
+  private atHand({ page, stamp }: Branch<Summary>): Node<Item, Summary> | undefined {
+    const loaded = this.loaded.get(page);
+    if (loaded) return loaded;
     const inherited = this.parsed.get(page);
     return inherited?.stamp === stamp ? this.adopt(page, inherited) : undefined;
   }

@@ -128,6 +128,16 @@ export class WorkKeys {
     });
   }
 
+  /** Reads together the pages of the entries that will be offered once these have ended. */
+  preloadSuccessors(held: readonly Entry[]): Promise<void> {
+    const successors: string[] = [];
+    for (const { workKey } of held) {
+      const record = workKey === undefined ? undefined : this.records.peek(workKey);
+      if (record?.first !== undefined && record.turn === undefined) successors.push(record.first);
+    }
+    return this.entries.preloadParked(successors);
+  }
+
   /** Keys that could get on, and have not: the limit was raised, or many delayed messages were in the way. */
   async stalled(count: number, maxBytes: number): Promise<string[]> {
     const { limit } = this.rules;

@@ -125,6 +125,15 @@ test("a search reads only the pages on the way to its matches", async () => {
   expect(stored.reads).toBe(2);
 });
 
+test("pages that are preloaded are read once, and a peek reads none", async () => {
+  const stored = await new StoredTree().fill(1000, "delayed");
+  const tree = stored.open();
+  const keys = [0, 1, 999].map(keyAt);
+  expect([tree.peek(keyAt(0)), stored.reads]).toEqual([undefined, 0]);
+  await tree.preload(keys);
+  expect([keys.map((key) => tree.peek(key)?.key), stored.reads]).toEqual([keys, 2]);
+});
+
 test("a reader whose root another writer has overtaken is told so", async () => {
   const stored = await new StoredTree().fill(1000, "delayed");
   const [reader, writer] = [stored.open(), stored.open()];
