@@ -10,7 +10,7 @@ import { passTime, resumeKeys } from "./catch-up.ts";
 import { isPushGroup } from "./group-rules.ts";
 import { indexDeferred } from "./indexing.ts";
 import { counterOf } from "./ledger/entries.ts";
-import { type Entry, formatReservation, isHeld, keysThrough, readyEntry } from "./ledger/entry.ts";
+import { type Entry, formatReservation, isHeld, keysThrough, readyEntry, refOf } from "./ledger/entry.ts";
 import { roomUnderRate, spendRate } from "./ledger/rate.ts";
 import { Offers } from "./offers.ts";
 import {
@@ -239,10 +239,11 @@ class Reserver {
   private async takeFollowers(taken: Entry): Promise<void> {
     const { ledger, rules } = this.tx;
     if (rules.maxReservedPerKey > 1) return;
+    const end = await ledger.keys.nextHeldAfter(taken);
     const followers: Entry[] = [];
     for (let key = taken.place?.next; key !== undefined && followers.length < this.wanted; ) {
       const entry = await ledger.get(key);
-      if (entry?.state !== "ready") break;
+      if (entry?.state !== "ready" || refOf(key).id > end) break;
       followers.push(entry);
       key = entry.place?.next;
     }

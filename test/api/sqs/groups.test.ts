@@ -56,6 +56,22 @@ describe.each(stores)("on $name", (store) => {
     expect(await sqs.take(url)).toEqual([]);
   });
 
+  test.each([
+    [0, ""],
+    [1, "a1"],
+    [2, "a1 a2"],
+  ])("while message %i of a batch is still held, only those before it come back", async (index, expected) => {
+    const { sqs, pass } = await setUp();
+    const url = await sqs.fifo();
+    await sqs.post(url, "a1 a2 a3 a4");
+    await sqs.hide(url, (await sqs.take(url, { MaxNumberOfMessages: 3 }))[index], 100);
+    pass(31);
+    expect(bodies(await sqs.take(url))).toBe(expected);
+    expect(await sqs.take(url)).toEqual([]);
+    pass(100);
+    expect(bodies(await sqs.take(url))).toBe("a1 a2 a3 a4");
+  });
+
   test("a FIFO handle ends with its timeout", async () => {
     const { sqs, pass } = await setUp();
     const url = await sqs.fifo();

@@ -1,3 +1,4 @@
+import type { MessageId } from "../../../model/ids.ts";
 import type { Entries } from "./entries.ts";
 import { type Entry, refOf, withPlace } from "./entry.ts";
 
@@ -15,6 +16,8 @@ export interface KeyRecord {
   last?: string | undefined;
   /** Its first entry's turn. The key keeps it until a message is reserved, whichever that turns out to be. */
   turn?: number | undefined;
+  /** The ids of those that were reserved past a limit of 1, as a batch is. */
+  batched?: readonly MessageId[] | undefined;
 }
 
 /**

@@ -1,4 +1,4 @@
-import { END, microsecondsOf } from "../../../model/ids.ts";
+import { END, earlierOf, type MessageId, microsecondsOf } from "../../../model/ids.ts";
 import { leastOf } from "../../../support/collections.ts";
 import type { Entries } from "./entries.ts";
 import { type Entry, keysThrough, partitionOf, refOf, withPlace } from "./entry.ts";
@@ -20,19 +20,24 @@ const neededLimitOf = ({ held, first, turn }: KeyRecord): number | undefined =>
   first === undefined || turn !== undefined ? undefined : Math.max(held + 1, 2);
 
 /** A commit that works many keys writes most of their records, so they are stored without names, and 0 for a gap. */
-type PackedRecord = [key: string, held: number, listed: number, first: string | 0, last: string | 0, turn: number];
-
-const packRecord = ({ key, held, listed, first, last, turn }: KeyRecord): PackedRecord => [
-  key,
-  held,
-  listed,
-  first ?? 0,
-  last ?? 0,
-  turn ?? 0,
+type PackedRecord = [
+  key: string,
+  held: number,
+  listed: number,
+  first: string | 0,
+  last: string | 0,
+  turn: number,
+  batched?: readonly MessageId[],
 ];
 
-function unpackRecord([key, held, listed, first, last, turn]: PackedRecord): KeyRecord {
-  return { key, held, listed, first: first || undefined, last: last || undefined, turn: turn || undefined };
+function packRecord({ key, held, listed, first, last, turn, batched }: KeyRecord): PackedRecord {
+  const packed: PackedRecord = [key, held, listed, first ?? 0, last ?? 0, turn ?? 0];
+  if (batched) packed[6] = batched;
+  return packed;
+}
+
+function unpackRecord([key, held, listed, first, last, turn, batched]: PackedRecord): KeyRecord {
+  return { key, held, listed, first: first || undefined, last: last || undefined, turn: turn || undefined, batched };
 }
 
 export const KEY_RECORDS: TreeFormat<KeyRecord, KeySummary> = {
@@ -41,6 +46,21 @@ export const KEY_RECORDS: TreeFormat<KeyRecord, KeySummary> = {
   combine: (summaries) => ({ neededLimit: leastOf(summaries, ({ neededLimit }) => neededLimit) }),
   packing: { pack: (records) => records.map(packRecord), unpack: (packed: PackedRecord[]) => packed.map(unpackRecord) },
 };
+
+function noteBatch(record: KeyRecord, stored: Entry | undefined, entry: Entry | undefined): void {
+  const [wasHeld, isHeld] = [stored?.state === "reserved", entry?.state === "reserved"];
+  if (wasHeld === isHeld) return;
+  const { id } = refOf(((entry ?? stored) as Entry).key);
+  const others = record.batched?.filter((other) => other !== id) ?? [];
+  record.batched = isHeld ? [...others, id] : others.length > 0 ? others : undefined;
+}
+
+/** A message that has come back from a batch need not wait for the later ones that are still held. */
+function aheadOfBatch(list: KeyList): Entry | undefined {
+  const { batched, held } = list.record;
+  const first = batched?.length === held ? list.first() : undefined;
+  return first && batched?.every((id) => refOf(first.key).id < id) ? first : undefined;
+}
 
 export interface KeyRules {
   /** How many messages of one key may be reserved at once. */
@@ -81,6 +101,7 @@ export class WorkKeys {
     const waits = entry?.state === "ready" || entry?.state === "delayed";
     if (stored?.state === "reserved") record.held--;
     if (entry?.state === "reserved") record.held++;
+    if (record.batched || (record.held > 1 && this.rules.limit === 1)) noteBatch(record, stored, entry);
 
     if (waits && stored?.place) {
       const place = entry.state === "ready" ? stored.place : { ...stored.place, turn: undefined };
@@ -121,7 +142,7 @@ export class WorkKeys {
       const entry = this.entries.getUnreserved(key);
       if (entry?.place?.turn === undefined) return undefined;
       const list = this.open(entry.workKey as string);
-      if (list.record.held < this.rules.limit) return entry;
+      if (list.record.held < this.rules.limit || aheadOfBatch(list)) return entry;
       list.setTurn(entry, undefined);
       this.advance(list);
       return undefined;
@@ -136,6 +157,12 @@ export class WorkKeys {
       if (record?.first !== undefined && record.turn === undefined) successors.push(record.first);
     }
     return this.entries.preloadParked(successors);
+  }
+
+  /** A batch that begins with an entry must end before this, the next message of its key that someone holds. */
+  async nextHeldAfter({ key, workKey = "" }: Entry): Promise<MessageId> {
+    const { batched = [] } = await this.entries.run(() => this.open(workKey).record);
+    return batched.filter((id) => id > refOf(key).id).reduce(earlierOf, END);
   }
 
   /** Keys that could get on, and have not: the limit was raised, or many delayed messages were in the way. */
@@ -157,8 +184,8 @@ export class WorkKeys {
 
   /** The list has a copy of the record, which `advance` stores last of all, so a step that stops leaves it as it was. */
   private open(key: string): KeyList {
-    const { held = 0, listed = 0, first, last, turn } = this.records.getNow(key) ?? {};
-    return new KeyList({ key, held, listed, first, last, turn }, this.entries);
+    const { held = 0, listed = 0, first, last, turn, batched } = this.records.getNow(key) ?? {};
+    return new KeyList({ key, held, listed, first, last, turn, batched }, this.entries);
   }
 
   private enlist(list: KeyList, stored: Entry | undefined, entry: Entry): void {
@@ -177,7 +204,7 @@ export class WorkKeys {
   /** Offers a key's first message if it may be worked now, and stores the record. */
   private advance(list: KeyList): void {
     const { record } = list;
-    const first = record.held < this.rules.limit ? this.firstToWaitFor(list) : undefined;
+    const first = record.held < this.rules.limit ? this.firstToWaitFor(list) : aheadOfBatch(list);
     if (first?.state === "ready") {
       if (record.turn === undefined) this.offer(record, this.nextTurn());
       if (first.place?.turn !== record.turn) list.setTurn(first, record.turn);
