@@ -142,6 +142,23 @@ describe("whatever the store", () => {
     }
   });
 
+  test("a move task goes on after a restart, and moves each message once", async () => {
+    const first = await serverForTest(sqlite.url());
+    const api = await first.newApplication();
+    const before = await clientFor(first, api);
+    const { url, dead, deadArn: SourceArn } = await before.withDeadLetters(5);
+    await before.post(dead, "0 1 2 3");
+    const DestinationArn = (await before.attributes(url)).QueueArn;
+    await before.startMessageMoveTask({ SourceArn, DestinationArn, MaxNumberOfMessagesPerSecond: 2 });
+    await first.close();
+
+    const second = await serverForTest(first.storeUrl);
+    second.clock.advance({ seconds: 60 });
+    const sqs = await clientFor(second, api);
+    await expect.poll(() => latestTask(sqs, SourceArn)).toMatchObject({ Status: "COMPLETED" });
+    expect([bodies(await sqs.take(url)), await sqs.counts(dead)]).toEqual(["0 1 2 3", [0, 0, 0]]);
+  });
+
   test("a move task that cannot go on fails, and loses nothing", async () => {
     const { sqs, api, server } = await setUp();
     const { url, dead, deadArn: SourceArn } = await sqs.withDeadLetters(1);
