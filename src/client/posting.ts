@@ -24,8 +24,8 @@ interface Post {
   /** Its messages as JSON, with commas between. */
   entries: string;
   count: number;
-  /** Whether it may share a request. A batch may not, since it is stored whole or not at all. */
-  shares: boolean;
+  /** A batch is never divided between requests, and its faults keep their indexes. */
+  isBatch: boolean;
   creation: Creation;
   signal: AbortSignal | undefined;
   /** Set until `entries` is ready, or the call has failed. */
@@ -50,22 +50,22 @@ export class Poster {
 
   /** Stores one entry, in the same request as its neighbours in the line. It keeps its place while it is encoded. */
   post(path: string, entry: string | Promise<string>, creation: Creation, signal?: AbortSignal): Promise<Posted> {
-    return this.#join(path, entry, { count: 1, shares: true, creation, signal }).then(([posted]) => posted as Posted);
+    return this.#join(path, entry, { count: 1, isBatch: false, creation, signal }).then(([posted]) => posted as Posted);
   }
 
   /** Stores all of the entries or none. */
   postBatch(path: string, entries: string[], creation: Creation, signal?: AbortSignal): Promise<Posted[]> {
-    return this.#join(path, entries.join(","), { count: entries.length, shares: false, creation, signal });
+    return this.#join(path, entries.join(","), { count: entries.length, isBatch: true, creation, signal });
   }
 
   #join(
     path: string,
     entries: string | Promise<string>,
-    { count, shares, creation, signal }: Pick<Post, "count" | "shares" | "creation" | "signal">,
+    { count, isBatch, creation, signal }: Pick<Post, "count" | "isBatch" | "creation" | "signal">,
   ): Promise<Posted[]> {
     let stopListening: (() => void) | undefined;
     const posted = new Promise<Posted[]>((resolve, reject) => {
-      const post: Post = { entries: "", count, shares, creation, signal, resolve, reject };
+      const post: Post = { entries: "", count, isBatch, creation, signal, resolve, reject };
       if (typeof entries === "string") post.entries = entries;
       else post.encoding = encode(post, entries);
       signal?.throwIfAborted();
@@ -97,10 +97,9 @@ export class Poster {
     try {
       await this.#send(path, posts);
     } catch (error) {
-      if (!posts[0]?.shares) throw error;
       // A smaller batch has a new idempotency key, so it is safe only if the first surely stored nothing.
       if (!hasCode(error, "invalid", "too_large", "queue_full", "storage_full") || error.maybeApplied) throw error;
-      const blameless = rejectNamed(posts, error);
+      const blameless = posts.some((post) => post.isBatch) ? posts : rejectNamed(posts, error);
       if (blameless.length < posts.length) return this.#deliver(path, blameless);
       if (posts.length === 1) {
         // No room for one means no room for those after it.
@@ -116,6 +115,7 @@ export class Poster {
   async #send(path: string, posts: Post[]): Promise<void> {
     const abandonment = whenAllAbort(posts);
     const count = posts.reduce((sum, post) => sum + post.count, 0);
+    const entries = posts.flatMap((post) => (post.count > 0 ? post.entries : []));
     const call: Call = {
       method: "POST",
       path,
@@ -123,7 +123,7 @@ export class Poster {
       // The key is what makes a retry safe.
       headers: { "content-type": "application/json", "idempotency-key": randomHex() },
       // An instrumented fetch adds the trace of whichever call began the line. The null keeps it off others' messages.
-      body: `{"messages":[${posts.map((post) => post.entries).join(",")}],"traceparent":null}`,
+      body: `{"messages":[${entries.join(",")}],"traceparent":null}`,
       signal: abandonment?.signal,
     };
     try {
@@ -178,11 +178,13 @@ async function readPosted(transport: Transport, response: Response, server: stri
 function batchLength(waiting: Post[]): number {
   const [first] = waiting;
   let length = 0;
+  let messages = 0;
   let characters = 0;
   for (const post of waiting) {
+    messages += post.count;
     characters += post.entries.length;
-    const fits = length < MAX_BATCH_MESSAGES && characters <= MAX_BATCH_CHARACTERS;
-    const mayJoin = first?.shares && post.shares && !post.encoding && post.creation === first.creation;
+    const fits = messages <= MAX_BATCH_MESSAGES && characters <= MAX_BATCH_CHARACTERS;
+    const mayJoin = !post.encoding && post.creation === first?.creation;
     if (length > 0 && !(fits && mayJoin)) break;
     length++;
   }

@@ -62,6 +62,21 @@ describe.each(stores)("$name", (store) => {
     expect(await bodiesIn(queue)).toEqual([]);
   });
 
+  test("concurrent batches share requests, and a bad one fails alone, with its own indexes", async () => {
+    const { watched, requests } = server.watch(await server.queue());
+    const batchOf = (...bodies: string[]) => watched.postBatch(bodies.map((body) => ({ body })));
+    const posted = await Promise.all([batchOf(...numbered(600)), batchOf(), batchOf("a"), batchOf(...numbered(600))]);
+    expect(posted.map(({ length }) => length)).toEqual([600, 0, 1, 600]);
+    expect(requests).toHaveLength(2);
+
+    await watched.purge();
+    const calls = [batchOf("a", "b"), watched.post(""), batchOf("c", ""), batchOf("d")];
+    expect(await outcomes(calls)).toEqual(["stored", "invalid", "invalid", "stored"]);
+    expect(await calls[1]?.catch(({ faults }) => faults)).toEqual({ body: "Required" });
+    expect(await calls[2]?.catch(({ faults }) => faults)).toEqual({ "1.body": "Required" });
+    expect(await bodiesIn(watched)).toEqual(["a", "b", "d"]);
+  });
+
   describe("when the connection fails", () => {
     test("posts whose answers are lost are retried, and stored once", async () => {
       const queue = await server.queue({ partitions: 3 });
