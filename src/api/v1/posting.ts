@@ -77,8 +77,8 @@ export async function putMessages(ctx: RouteContext): Promise<void> {
   const [{ edits }, { queue }] = [ctx.core, ctx.state.grant];
   const refs = refsInPath(ctx, "ids");
   const condition = ctx.get("if-match");
-  if (condition === "") await edits.put(queue, refs, replacementOf(ctx));
-  else if (condition !== "*") throw fail.field("If-Match", "Must be *, which replaces a message only if it exists");
+  if (condition !== "" && condition !== "*") warn(ctx, "If-Match had no effect. A PUT understands only If-Match: *");
+  if (condition !== "*") await edits.put(queue, refs, replacementOf(ctx));
   else if (refs.length > 1) throw fail.field("If-Match", "Takes one id. Send a request for each");
   else await edits.replace(queue, itemAt(refs, 0), replacementOf(ctx));
   sendOk(ctx);

@@ -6,8 +6,8 @@ import { tappedSuite } from "../../helpers/store-tap.ts";
 import { stores } from "../../helpers/stores.ts";
 import { messagesIn, queueWith } from "../work/fixture.ts";
 
-const replace = async (api: Api, path: string, condition = "*"): Promise<number> =>
-  (await api.call("PUT", path, { body: "new", headers: { "if-match": condition } })).status;
+const replace = async (api: Api, path: string): Promise<number> =>
+  (await api.call("PUT", path, { body: "new", headers: { "if-match": "*" } })).status;
 
 // A SQLite file has one server, which then plays both parts.
 describe.each(stores)("a PUT with If-Match on $name", (store) => {
@@ -41,11 +41,20 @@ describe.each(stores)("a PUT with If-Match on $name", (store) => {
     expect(await api.ok("GET", `${queue}/stats`)).toMatchObject({ size: 0, total_messages: 1 });
   });
 
-  test("takes only *, and one id that has not expired", async () => {
+  test("warns of a tag, which version 1 passed over too", async () => {
+    const { api } = suite;
+    const queue = await queueWith(api, ["old"]);
+    const [message] = await messagesIn(api, queue);
+    const put = { body: "new", headers: { "if-match": '"a-tag"' } };
+    const { warnings } = await api.ok("PUT", `${queue}/${message?.message_id}`, put);
+    expect(warnings).toEqual([expect.stringContaining("If-Match had no effect")]);
+    expect(await messagesIn(api, queue)).toMatchObject([{ body: "new" }]);
+  });
+
+  test("takes one id that has not expired", async () => {
     const { api } = suite;
     const queue = await queueWith(api, ["kept", { body: "brief", ttl: 5 }]);
     const [kept, brief] = (await messagesIn(api, queue)).map(({ message_id }) => message_id);
-    expect(await replace(api, `${queue}/${kept}`, '"a-tag"')).toBe(400);
     expect(await replace(api, `${queue}/${kept},${brief}`)).toBe(400);
     clock.advance({ seconds: 6 });
     expect(await replace(api, `${queue}/${brief}`)).toBe(412);
