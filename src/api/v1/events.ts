@@ -6,16 +6,22 @@ import type { RouteContext } from "../../http/context.ts";
 import { logFailure } from "../../http/failures.ts";
 import { setWarningHeaders } from "../../http/warnings.ts";
 import { Failure, fail } from "../../model/errors.ts";
-import { itemAt, sumOf } from "../../support/collections.ts";
+import { chunksByWeight, itemAt, sumOf } from "../../support/collections.ts";
 import { queryOf, warnOfMissingPartitions } from "./params.ts";
 import { readRequestOf, warnOfPartitions } from "./reading.ts";
 import { followedQueues, rangeRead } from "./schemas.ts";
 
 const RECONNECT_MS = 1000;
 /** This little may wait for a socket unwatched, as part of what a stream costs. */
-const UNWATCHED_CHARACTERS = 2048;
+const UNWATCHED_BYTES = 2048;
+/** A larger message is sent from the bytes that all its listeners share. */
+const MAX_COPIED_BYTES = 16 * 1024;
+const EVENT_END = Buffer.from("\n\n");
 /** Every event carries a cursor, which grows with the partitions. This bounds the positions written at once. */
 const POSITIONS_PER_READ = 4000;
+
+const lengthOf = ({ length }: Buffer): number => length;
+const asOne = (parts: Buffer[]): Buffer => (parts.length === 1 ? itemAt(parts, 0) : Buffer.concat(parts));
 
 /** Takes over the response. `id` is where a browser would resume if it had no event. */
 export function beginEventStream(ctx: RouteContext, id?: string): void {
@@ -60,35 +66,43 @@ class EventStream {
     const { ctx } = this;
     const { scheduler } = ctx.core;
     if (scheduler.isDue) await scheduler.turn(ctx.state.grant.account.key);
-    const events = this.eventsOf(next.value);
-    if (events === "") return true;
-    if (events.length + ctx.res.writableLength < UNWATCHED_CHARACTERS) {
-      ctx.res.write(events);
+    const parts = this.eventsOf(next.value);
+    if (parts.length === 0) return true;
+    const pieces = chunksByWeight(parts, MAX_COPIED_BYTES, lengthOf).map(asOne);
+    if (sumOf(pieces, lengthOf) + ctx.res.writableLength < UNWATCHED_BYTES) {
+      ctx.res.write(pieces[0]);
       return true;
     }
 
     const cutOff = (): void => void ctx.res.destroy();
     signal.addEventListener("abort", cutOff);
-    return writeAll(ctx, [Buffer.from(events)]).finally(() => signal.removeEventListener("abort", cutOff));
+    // A comment between two pieces would land inside an event.
+    ctx.keepAlives.delete(ctx.res);
+    try {
+      return await writeAll(ctx, pieces);
+    } finally {
+      ctx.keepAlives.add(ctx.res);
+      signal.removeEventListener("abort", cutOff);
+    }
   }
 
-  private eventsOf({ messages, start, end, source }: StreamAnswer): string {
+  private eventsOf({ messages, start, end, source }: StreamAnswer): Buffer[] {
     const { cursors } = this;
     const index = source ?? 0;
     const encode = itemAt(this.encoders, index);
     const named = source === undefined ? undefined : this.ctx.state.grants?.[source]?.queue.name;
     const opening = named === undefined ? "{" : `{"queue":${JSON.stringify(named)},`;
     const cursor = { all: start.all, positions: new Map(start.positions) };
-    let events = "";
+    const parts: Buffer[] = [];
     for (const message of messages) {
       cursor.positions.set(message.partition, message.id);
       cursors[index] = encode(cursor);
-      events += `id: ${joinCursors(cursors)}\ndata: ${opening}${message.json.toString("utf8", 1)}\n\n`;
+      parts.push(Buffer.from(`id: ${joinCursors(cursors)}\ndata: ${opening}`), message.json.subarray(1), EVENT_END);
     }
     const ending = encode(end);
-    if (ending === cursors[index]) return events;
+    if (ending === cursors[index]) return parts;
     cursors[index] = ending;
-    return `${events}id: ${joinCursors(cursors)}\n\n`;
+    return [...parts, Buffer.from(`id: ${joinCursors(cursors)}\n\n`)];
   }
 }
 
