@@ -69,14 +69,23 @@ export class Pages {
     const hasRoom = allocation.tryEnsure(worstBytes);
     if (!hasRoom && onlyNow) return undefined;
 
+    // No one may join once a look at the store has begun: it could miss the post that woke them.
+    const stopGathering = (): void => {
+      if (shared && this.gathering.get(key) === opened) this.gathering.delete(key);
+    };
     const read = async (): Promise<Page> => {
+      if (shared) await endOfTurn();
+      if (shared && !hasRoom) {
+        stopGathering();
+        const empty = await this.pageIfEmpty(request);
+        if (empty) return empty;
+        this.gathering.set(key, opened);
+      }
       try {
-        if (shared) await endOfTurn();
         if (!hasRoom) await allocation.ensure(worstBytes);
         if (scheduler.isDue) await scheduler.turn(account.key);
       } finally {
-        // No one may join once the read has begun: it could miss the post that woke them.
-        if (shared && this.gathering.get(key) === opened) this.gathering.delete(key);
+        stopGathering();
       }
       const page = await store.logs.read(queue, partition, range);
       allocation.resize(heapBytesOfPage(page));
@@ -85,5 +94,15 @@ export class Pages {
     const opened: PageRead = new PageRead(read(), allocation);
     if (shared) this.gathering.set(key, opened);
     return opened;
+  }
+
+  /**
+   * Most listeners find nothing new, and a head shows that with no memory. So thousands who connect or are woken at once
+   * need not wait in line for pages. A weak queue's head is no cheaper than its page.
+   */
+  private async pageIfEmpty({ queue, partition, range }: PageRequest): Promise<Page | undefined> {
+    if (queue.consistency === "weak") return undefined;
+    const head = await this.context.store.logs.head(queue, partition);
+    return head.last <= range.after ? { messages: [], more: false, head } : undefined;
   }
 }

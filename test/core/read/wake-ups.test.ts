@@ -1,6 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { accountFor } from "../../../src/core/tenants/accounts.ts";
 import type { News, Store } from "../../../src/store/store.ts";
+import { endOfTurn } from "../../../src/support/timing.ts";
 import type { Api } from "../../helpers/api.ts";
 import { Listener } from "../../helpers/listener.ts";
 import { startTestServer, type TestServer } from "../../helpers/server.ts";
@@ -67,6 +69,26 @@ describe.each(stores)("$name", (store) => {
     expect(await listener?.bodies(1)).toEqual(["a"]);
     expect(listener?.comments, "no keep-alive came first").toEqual([]);
     divertNews = undefined;
+  });
+
+  test("while there is no memory for a page, a listener with nothing to read does not wait for any", async () => {
+    const queue = await api.createQueue();
+    const { memory } = servers[0].core;
+    const taken = memory.allocate(accountFor(api.application, "owner"), "pages");
+    taken.resize(100 * 2 ** 20);
+    onTestFinished(() => taken.free());
+
+    const looked = tap.next(({ method }) => method === "logs.head");
+    const listener = await Listener.open(api, queue);
+    onTestFinished(() => listener.close());
+    await looked;
+    await endOfTurn();
+    expect(memory.isWantedFrom(taken.account)).toBe(false);
+
+    await api.post(queue, "news");
+    await expect.poll(() => memory.isWantedFrom(taken.account)).toBe(true);
+    taken.free();
+    expect(await listener.bodies(1)).toEqual(["news"]);
   });
 
   if (store.name === "sqlite") return;
