@@ -7,7 +7,7 @@ import { renderFailure } from "../api/v1/present.ts";
 import { addV1Routes } from "../api/v1/router.ts";
 import { V1_ROUTES } from "../api/v1/routes.ts";
 import { sendAnswers } from "../http/answers.ts";
-import type { Services, State } from "../http/context.ts";
+import type { AppContext, Services, State } from "../http/context.ts";
 import { keepDeadline } from "../http/deadline.ts";
 import { answerFailures } from "../http/failures.ts";
 import { observeRequests, type RequestObservation } from "../http/observe.ts";
@@ -23,6 +23,14 @@ const allowAnyOrigin = cors({
   exposeHeaders: ["*"],
 });
 
+/** `sendAnswers` ends every response itself. Koa's own watch on one would only cost each stream 2 kB. */
+class App extends Koa<State, Services> {
+  handleRequest(ctx: AppContext, run: (ctx: AppContext) => Promise<void>): Promise<void> {
+    ctx.res.statusCode = 404;
+    return run(ctx).catch((error: Error) => ctx.onerror(error));
+  }
+}
+
 export function createApp(
   services: Services,
   requestTimeoutSeconds: number,
@@ -34,7 +42,7 @@ export function createApp(
   addIronMqRoutes(other);
   addConsoleRoutes(other);
 
-  const app = new Koa<State, Services>();
+  const app = new App();
   Object.assign(app.context, services);
   // Failures are answered and logged below. What is left for Koa to report is clients that hang up.
   app.on("error", (err: unknown) => services.core.logger.debug({ err }, "Connection failed"));
