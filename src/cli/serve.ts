@@ -5,6 +5,7 @@ import { VERSION } from "../model/version.ts";
 import { SETTING_NAMES } from "../server/settings.ts";
 import { describeStore } from "../store/open.ts";
 import { addSettingFlags, type Flags, loadConfiguration, unknownVariables } from "./configuration.ts";
+import { tuneRuntime } from "./runtime.ts";
 
 const FIRST_APPLICATION = "demo";
 
@@ -20,6 +21,7 @@ export function addServeCommand(program: Command): void {
 
 async function serve(flags: Flags): Promise<void> {
   const { settings, file, ignoredVariables } = loadConfiguration(flags);
+  tuneRuntime();
   // Loaded here, so that the commands which only call a server start quickly.
   const [{ createLogger }, { startServer }] = await Promise.all([
     import("../server/logger.ts"),
