@@ -106,6 +106,8 @@ export class Disk {
     const isDue = sizeOfFile(`${this.path}-wal`) > maxLogBytes || owed < 0 || (owed > 0 && this.isLow);
     // Cleared first, so that a checkpoint that fails for want of room leaves deletes free to make some.
     this.isLogHeld = false;
+    // A busy store with ample room leaves it to the next checkpoint, which does not hold up the event loop.
+    if (!isIdle && this.isAmple) return;
     // A log that has to grow again makes every sync slower, so a busy store with room keeps its log's length.
     const mode = isIdle || this.isLow ? "TRUNCATE" : "PASSIVE";
     if (isDue) this.isLogHeld = this.database.pragma(`wal_checkpoint(${mode})`, { simple: true }) !== 0;
