@@ -16,6 +16,8 @@ import { newHome } from "../systems/pigeonhole.ts";
 const POSTS_PER_SECOND = 100;
 /** A run is this many times the usual length, because a p99 rests on a hundredth of the posts. */
 const LENGTH = 8;
+/** The quiet tenant has these open before the noise begins. It opens more if they are all busy. */
+const CONNECTIONS = 20;
 const HEAP_MB = 256;
 /** What a tenant that asks for too much may be told. `closed` is a connection that was cut off. */
 const EXPECTED = /^(20\d|408|413|429|503|closed)$/;
@@ -59,7 +61,9 @@ async function startBeside(lab: Lab, kinds: readonly NoiseKind[]): Promise<Conte
     noisyKey,
     ...kinds,
   ];
-  const { child } = await startProcess(lab, process.execPath, noiseArgs, /^(ready)$/);
+  // A real tenant has a machine of its own, so this one gets only the CPU that the server leaves.
+  const [command, ...priority] = process.platform === "linux" ? ["chrt", "--idle", "0"] : ["nice", "-n", "19"];
+  const { child } = await startProcess(lab, command, [...priority, process.execPath, ...noiseArgs], /^(ready)$/);
   const tell = async (command: "start" | "stop"): Promise<Record<string, number>> => {
     child.send(command);
     return (await once(child, "message", { signal: AbortSignal.timeout(120_000) }))[0];
@@ -75,6 +79,8 @@ async function startBeside(lab: Lab, kinds: readonly NoiseKind[]): Promise<Conte
   return {
     server: server.gauge,
     async run(seconds) {
+      // Until a new connection has sent a request no one knows whose it is, so it waits behind the other tenant's.
+      await Promise.all(Array.from({ length: CONNECTIONS }, () => http.text("GET", "/v1/quiet/q/stats")));
       await tell("start");
       const milliseconds = await timePosts(post, Math.ceil(seconds * LENGTH * POSTS_PER_SECOND));
       outcomes = await tell("stop");

@@ -6,6 +6,7 @@ import { type Account, Shares, UNIDENTIFIED } from "../core/tenants/accounts.ts"
 import { fail } from "../model/errors.ts";
 import { sumOf } from "../support/collections.ts";
 import type { Scheduler } from "../support/scheduler.ts";
+import { Bursts } from "./bursts.ts";
 
 const APPLICATION_SHARE = 7 / 8;
 /** Connections that no admitted request is using. Each takes a few kilobytes. */
@@ -60,6 +61,8 @@ export class Connections {
   private readonly spare = new Map<string, Set<Connection>>();
   private readonly shares: Shares;
   private readonly scheduler: Scheduler;
+  /** Of first requests. Any other was preceded by an answer, which the scheduler paced. */
+  private readonly bursts: Bursts;
   private readonly whenFull: OccasionalWarning;
   private readonly whenClogged: OccasionalWarning;
   private readonly whenLate: OccasionalWarning;
@@ -73,6 +76,7 @@ export class Connections {
   ) {
     this.scheduler = scheduler;
     this.shares = new Shares(maxConnections, APPLICATION_SHARE);
+    this.bursts = new Bursts(scheduler, () => this.unused());
     this.whenFull = new OccasionalWarning(logger, "Connections are being closed or refused to keep within their limit");
     this.whenClogged = new OccasionalWarning(logger, "Connections are being closed for holding unfinished requests");
     this.whenLate = new OccasionalWarning(
@@ -113,6 +117,12 @@ export class Connections {
     const connection = this.bySocket.get(raw);
     if (connection) this.forget(connection);
     this.add(secure);
+  }
+
+  /** To be called once a request's headers have arrived. */
+  countRequest(connection: Connection): void {
+    connection.requests++;
+    if (connection.account === UNIDENTIFIED) this.bursts.count();
   }
 
   /** Counts a request against its account until the function returned is called. It throws if the share is used up. */
@@ -157,6 +167,10 @@ export class Connections {
   private countAhead(connection: Connection, bytes: number): void {
     connection.aheadBytes += bytes;
     this.aheadBytes += bytes;
+  }
+
+  private *unused(): Generator<Socket> {
+    for (const { socket, requests } of this.spare.get(UNIDENTIFIED.key) ?? []) if (requests === 0) yield socket;
   }
 
   private leastNeeded(): Connection | undefined {

@@ -1,6 +1,7 @@
 import type { Next, ParameterizedContext } from "koa";
 import type { Core } from "../core/core.ts";
 import type { Grant } from "../core/tenants/access.ts";
+import type { Account } from "../core/tenants/accounts.ts";
 import type { Caller } from "../core/tenants/caller.ts";
 import type { Failure } from "../model/errors.ts";
 import type { Application } from "../model/records.ts";
@@ -8,6 +9,7 @@ import { sumOf } from "../support/collections.ts";
 import type { Admission } from "./admission.ts";
 import type { Connections } from "./connections.ts";
 import type { KeepAlives } from "./keep-alives.ts";
+import type { Refusals } from "./refusals.ts";
 import type { Stalls } from "./stalls.ts";
 import type { Uploads } from "./uploads.ts";
 import type { Waits } from "./waits.ts";
@@ -17,6 +19,7 @@ export interface Services {
   core: Core;
   connections: Connections;
   keepAlives: KeepAlives;
+  refusals: Refusals;
   stalls: Stalls;
   uploads: Uploads;
   waits: Waits;
@@ -37,6 +40,8 @@ export interface State {
   warnings?: Map<string, string>;
   /** Set by a handler that returns with its answer still open, so that the middleware in between is not kept in memory. */
   streaming?: Promise<void>;
+  /** Set once the caller is known, whether or not it is then admitted. */
+  account?: Account;
   /** Set by `may`. */
   grant: Grant;
   /** Set by `mayReadAll`, which makes the first of them `grant`. */

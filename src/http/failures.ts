@@ -44,6 +44,8 @@ export function answerFailures(render: FailureRenderer): AppMiddleware {
       discardUpload(ctx);
       const internal = { InternalError: `Something went wrong; the server's log has request ${ctx.state.requestId}` };
       sendJson(ctx, status, expected ? render(error.faults, { failure: error, ctx }) : render(internal));
+      const { account } = ctx.state;
+      if (status === 429 || !account) await ctx.refusals.pace(account ?? UNIDENTIFIED, ctx.req);
     }
   };
 }

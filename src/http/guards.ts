@@ -88,6 +88,7 @@ function guard(body: BodyKind | undefined, authorise: (ctx: RouteContext) => Pro
       checkedAt = performance.now();
     };
     state.recheck = () => (isStale(checkedAt) ? renew().then(markFresh) : undefined);
+    state.account = account;
     core.quotas.admitRequest(state.application, account);
     state.admission = new Admission(account, req, memory, ctx.connections);
 

@@ -4,6 +4,8 @@ import { HEAP_BYTES_PER_CHARACTER } from "../core/memory.ts";
 import { type Account, Shares } from "../core/tenants/accounts.ts";
 import { fail } from "../model/errors.ts";
 import type { Scheduler } from "../support/scheduler.ts";
+import { Semaphore } from "../support/semaphore.ts";
+import { sleep } from "../support/timing.ts";
 import type { Admission } from "./admission.ts";
 import { encodingOf, inflate } from "./inflate.ts";
 import type { Stalls, Transfer } from "./stalls.ts";
@@ -20,29 +22,40 @@ export const hasBody = (request: IncomingMessage): boolean =>
 
 const SMALL_CHUNK_BYTES = 256;
 /** Each takes a few microseconds of the event loop that no scheduler can share out, so a request rests after a run. */
-const SMALL_CHUNKS_PER_RUN = 16_384;
+const SMALL_CHUNKS_PER_RUN = 8192;
 const REST_MS = 100;
-const MAX_SMALL_CHUNKS = 16 * SMALL_CHUNKS_PER_RUN;
+const MAX_SMALL_CHUNKS = 32 * SMALL_CHUNKS_PER_RUN;
 /** The two line ends around a chunk. */
 const CHUNK_FRAMING_BYTES = 4;
 const JOINED_AT_ONCE = 256;
 
 const tooFragmented = new WeakSet<IncomingMessage>();
+/** Requests rest one after another, or enough of them would still take the whole loop. */
+const resting = new Semaphore(1);
+
+async function rest(request: IncomingMessage): Promise<void> {
+  await resting.acquire();
+  if (!request.complete && !request.socket.destroyed) await sleep(REST_MS);
+  resting.release();
+}
 
 /**
  * Node makes an object of each chunk and limits only their bytes, so one-byte chunks would take a hundred times their
  * size. This joins them as they arrive, and stops reading a request that has too many. `onArrival` is told how many of
- * the connection's bytes each chunk took.
+ * the connection's bytes the chunks took.
  */
 export function joinSmallChunks(request: IncomingMessage, onArrival: (bytes: number) => void): void {
   const push = request.push.bind(request);
   const loose: Buffer[] = [];
   const ready: Buffer[] = [];
   let smallChunks = 0;
+  let arrivedBytes = 0;
   let isResting = false;
   const join = (): void => void (loose.length > 0 && ready.push(Buffer.concat(loose.splice(0))));
   // False makes Node stop reading the socket until the next piece has been taken.
   const flush = (): boolean => {
+    onArrival(arrivedBytes);
+    arrivedBytes = 0;
     join();
     return !isResting && ready.splice(0).reduce((_, piece) => push(piece), true);
   };
@@ -56,16 +69,16 @@ export function joinSmallChunks(request: IncomingMessage, onArrival: (bytes: num
       resume();
       return push(null);
     }
-    onArrival(chunk.length.toString(16).length + CHUNK_FRAMING_BYTES + chunk.length);
+    arrivedBytes += chunk.length.toString(16).length + CHUNK_FRAMING_BYTES + chunk.length;
     if (chunk.length >= SMALL_CHUNK_BYTES) {
       join();
       ready.push(chunk);
       return flush();
     }
     if (++smallChunks > MAX_SMALL_CHUNKS) tooFragmented.add(request);
-    if (smallChunks % SMALL_CHUNKS_PER_RUN === 0) {
+    if (smallChunks % SMALL_CHUNKS_PER_RUN === 0 && !isResting) {
       isResting = true;
-      setTimeout(resume, REST_MS);
+      void rest(request).then(resume);
     }
     if (loose.push(chunk) === 1) setImmediate(flush);
     return loose.length < JOINED_AT_ONCE ? !isResting : flush();

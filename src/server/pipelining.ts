@@ -30,7 +30,7 @@ export function serveInOrder(
     return;
   }
 
-  connection.requests++;
+  connections.countRequest(connection);
   connection.explainAtMost(method.length + HEAD_FRAMING_BYTES + headBytesOf(request));
   const explainBody = countBody(connection, request);
   const isRead = method === "GET" || method === "HEAD";

@@ -2,6 +2,7 @@ import type { Logger } from "pino";
 import { type Core, createCore } from "../core/core.ts";
 import { Connections } from "../http/connections.ts";
 import { KeepAlives } from "../http/keep-alives.ts";
+import { Refusals } from "../http/refusals.ts";
 import { Stalls } from "../http/stalls.ts";
 import { Uploads } from "../http/uploads.ts";
 import { Waits } from "../http/waits.ts";
@@ -92,7 +93,15 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
 
     const stalls = new Stalls(core.memory, settings.uploadTimeoutSeconds);
     const uploads = new Uploads(core, stalls, settings.uploadTimeoutSeconds);
-    const services = { core, connections, waits, keepAlives: new KeepAlives(), stalls, uploads };
+    const services = {
+      core,
+      connections,
+      waits,
+      keepAlives: new KeepAlives(),
+      refusals: new Refusals(scheduler),
+      stalls,
+      uploads,
+    };
     handler = createApp(services, settings.requestTimeoutSeconds, metrics?.observeRequest).callback();
     const listener = await listenOnce();
     started.push(() => {

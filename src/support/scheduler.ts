@@ -2,7 +2,9 @@ const SLICE_MS = 8;
 /** The longest that heavy work stands back for I/O. */
 const MAX_GIVE_WAY_MS = 50;
 /** How quickly the time that a key has used is forgiven. */
-const HALF_LIFE_MS = 250;
+const HALF_LIFE_MS = 1000;
+/** About a tenth of the loop, and enough that a pause to collect garbage, which is charged to anyone, makes no key heavy. */
+const LIGHT_MS = 150;
 const NEGLIGIBLE_MS = 0.5;
 
 /** Runs a callback once every promise reaction that is now pending, or that those cause, has run. */
@@ -10,7 +12,8 @@ const afterMicrotasks = (callback: () => void): void => queueMicrotask(() => pro
 
 /**
  * Shares the event loop. Work goes straight ahead until this turn of the loop has used its slice. The rest waits in a
- * line for its key, and after each round of I/O the keys that have lately used the least time go first.
+ * line for its key, and after each round of I/O the keys that have lately used the least time go first. A light key
+ * with no line does not wait for that round to end: it takes its time out of the next slice.
  *
  * Ask immediately before the work, as `if (scheduler.isDue) await scheduler.turn(key)`. With an `await` in between,
  * any number of tasks can pass the test before the first of them has used any time.
@@ -22,6 +25,11 @@ export class Scheduler {
   private forgivenAt = 0;
   private isIoPending = false;
   private givingWaySince: number | undefined;
+  /** The keys that are being served, the next one last. Empty between slices. */
+  private served: string[] = [];
+  /** How much of the next slice light keys have already had. */
+  private advancedMs = 0;
+  private isAdmitting = false;
 
   constructor(private readonly now: () => number = () => performance.now()) {}
 
@@ -32,6 +40,7 @@ export class Scheduler {
 
   turn(key: string): Promise<void> {
     this.slice();
+    if (!this.lines.has(key) && this.used(key) < LIGHT_MS) this.serveEarly(key);
     return new Promise((resolve) => {
       this.lines.set(key, (this.lines.get(key) ?? new Set<() => void>()).add(resolve));
     });
@@ -63,43 +72,63 @@ export class Scheduler {
     return this.sliceEndsAt;
   }
 
+  private used(key: string): number {
+    return this.usedMs.get(key) ?? 0;
+  }
+
+  private serveEarly(key: string): void {
+    if (this.advancedMs >= SLICE_MS) return;
+    this.served.push(key);
+    if (this.isAdmitting) return;
+    this.isAdmitting = true;
+    afterMicrotasks(() => {
+      const startedAt = this.now();
+      this.admitUntil(startedAt + SLICE_MS - this.advancedMs, () => {
+        this.sliceEndsAt = this.now();
+        this.advancedMs += this.sliceEndsAt - startedAt;
+      });
+    });
+  }
+
   private readonly serve = (): void => {
     if (this.lines.size > 0) this.serveLines();
     else this.sliceEndsAt = undefined;
     this.isIoPending = false;
+    this.advancedMs = 0;
   };
 
   private serveLines(): void {
     this.forgive();
-    const used = (key: string): number => this.usedMs.get(key) ?? 0;
-    const keys = [...this.lines.keys()].sort((a, b) => used(b) - used(a));
-    // One pause to collect garbage can be charged to anyone.
-    const lightMs = Math.max(SLICE_MS, used(keys[0] ?? "") / 4);
-    const light = keys.filter((key) => used(key) < lightMs);
+    const keys = [...this.lines.keys()].sort((a, b) => this.used(b) - this.used(a));
+    const lightMs = Math.max(LIGHT_MS, this.used(keys[0] ?? "") / 4);
+    const light = keys.filter((key) => this.used(key) < lightMs);
     const now = this.now();
     // Light work gets every other slice to itself, so that its commit does not wait behind a heavy step.
     const givesWay =
       this.givingWaySince === undefined
-        ? light.length > 0 || this.isIoPending
+        ? light.length > 0 || this.advancedMs > 0 || this.isIoPending
         : this.isIoPending && now - this.givingWaySince < MAX_GIVE_WAY_MS;
     this.givingWaySince = givesWay ? (this.givingWaySince ?? now) : undefined;
-    const served = givesWay ? light : keys;
-    const endsAt = now + SLICE_MS;
-    this.sliceEndsAt = endsAt;
+    this.served = givesWay ? light : keys;
+    this.admitUntil(now + SLICE_MS - (givesWay ? this.advancedMs : 0), () => setImmediate(this.serve));
+  }
 
-    const admitNext = (): void => {
-      const [key, startedAt] = [served.at(-1), this.now()];
-      if (key === undefined || startedAt >= endsAt) {
-        if (this.lines.size > 0) this.sliceEndsAt = startedAt;
-        return void setImmediate(this.serve);
-      }
-      if (!this.admit(key)) served.pop();
-      afterMicrotasks(() => {
-        this.usedMs.set(key, used(key) + this.now() - startedAt);
-        admitNext();
-      });
-    };
-    admitNext();
+  /** Lets the tasks of the served keys go on one at a time, and charges each key for what follows. */
+  private admitUntil(endsAt: number, onEnd: () => void): void {
+    const [key, startedAt] = [this.served.at(-1), this.now()];
+    this.isAdmitting = key !== undefined && startedAt < endsAt;
+    if (key === undefined || !this.isAdmitting) {
+      this.served = [];
+      this.sliceEndsAt = this.lines.size > 0 ? startedAt : endsAt;
+      onEnd();
+      return;
+    }
+    this.sliceEndsAt = endsAt;
+    if (!this.admit(key)) this.served.pop();
+    afterMicrotasks(() => {
+      this.usedMs.set(key, this.used(key) + this.now() - startedAt);
+      this.admitUntil(endsAt, onEnd);
+    });
   }
 
   /** Lets the first of a line go on, and says whether any are left. */

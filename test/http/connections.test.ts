@@ -1,4 +1,5 @@
-import { expect, test } from "vitest";
+import { subscribe, unsubscribe } from "node:diagnostics_channel";
+import { expect, onTestFinished, test } from "vitest";
 import { oneTo } from "../../src/support/collections.ts";
 import type { Api } from "../helpers/api.ts";
 import { RawConnection } from "../helpers/raw-request.ts";
@@ -131,4 +132,28 @@ test("a connection is idle at shutdown once the body of a refused request has co
   await fetch(`${server.url}/healthz`);
   await server.close();
   await refused.closed;
+});
+
+test("new connections that all speak at once are read a few in each turn, and a known caller does not wait for them", async () => {
+  const { server, api } = await start(1000);
+  const known = await ask(api, "q");
+  const crowd: RawConnection[] = [];
+  for (const _ of oneTo(200)) crowd.push(await RawConnection.to(server.url));
+  await ask(api, "q");
+
+  const turns: string[][] = [];
+  let turn: string[] | undefined;
+  const onRequest = ({ request }) => {
+    if (!turn) setImmediate(() => (turn = undefined));
+    turn ??= turns[turns.push([]) - 1];
+    turn?.push(request.url);
+  };
+  subscribe("http.server.request.start", onRequest);
+  onTestFinished(() => void unsubscribe("http.server.request.start", onRequest));
+  for (const { socket } of crowd) socket.write(requestFor(api, "q"));
+  known.socket.write(requestFor(api, "q?limit=1"));
+
+  expect(await Promise.all(crowd.map((connection) => connection.status()))).toEqual(Array(200).fill(200));
+  expect(Math.max(...turns.map(({ length }) => length))).toBe(33);
+  expect(turns[0]?.at(-1)).toContain("limit=1");
 });

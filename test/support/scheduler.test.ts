@@ -55,7 +55,7 @@ test("a newcomer goes before a key that has many tasks waiting, and those still 
 test("heavy work stands back while I/O is expected, but not for ever", async () => {
   const { state, scheduler, work } = setUp();
   const heavy = scheduler.finish("heavy", work("heavy", 100, 10));
-  for (const _ of oneTo(5)) await nextTurn();
+  while (state.now < 400) await nextTurn();
   const before = state.done.length;
   for (const _ of oneTo(120)) {
     scheduler.expectIo();
@@ -64,4 +64,17 @@ test("heavy work stands back while I/O is expected, but not for ever", async () 
   }
   expect(state.done.length - before).toBeOneOf([2, 3]);
   await heavy;
+});
+
+test("a light key does not wait for the round of I/O to end, but a heavy one does", async () => {
+  const { state, scheduler, work } = setUp();
+  const backlog = scheduler.finish("backlog", work("backlog", 100, 10));
+  await scheduler.finish("heavy", work("heavy", 30, 10));
+  await nextTurn();
+  const before = state.done.length;
+  const heavy = scheduler.finish("heavy", work("heavy", 1, 1));
+  const light = scheduler.finish("light", work("light", 3, 1));
+  await Promise.race([light, nextTurn()]);
+  expect(state.done.slice(before)).toEqual(["light", "light", "light"]);
+  await Promise.all([backlog, heavy]);
 });

@@ -3,6 +3,7 @@ import { type FieldNamer, fail } from "../../model/errors.ts";
 import { DEFAULT_TTL_SECONDS, MAX_TTL_SECONDS, type Quota } from "../../model/limits.ts";
 import type { Application, Queue } from "../../model/records.ts";
 import { addTo } from "../../support/collections.ts";
+import { TokenBuckets } from "../../support/token-buckets.ts";
 import type { Context } from "../context.ts";
 import type { Account } from "./accounts.ts";
 import type { Applications } from "./applications.ts";
@@ -10,14 +11,9 @@ import type { Applications } from "./applications.ts";
 /** How long a server goes on from its own count of an application's queues. */
 const RECOUNT_MS = 10_000;
 
-interface Bucket {
-  tokens: number;
-  filledAt: number;
-}
-
 /** Keeps one application from taking what the others need. */
 export class Quotas {
-  private readonly buckets = new LRUCache<string, Bucket>({ max: 100_000 });
+  private readonly buckets = new TokenBuckets(100_000);
   private readonly openStreams = new Map<string, number>();
   private readonly queueCounts = new LRUCache<string, { count: Promise<number>; added: number }>({
     max: 10_000,
@@ -32,12 +28,8 @@ export class Quotas {
 
   admitRequest(application: Application, { key }: Account): void {
     const rate = this.limitOf(application, "maxRequestsPerSecond");
-    if (rate === 0) return;
-    const now = performance.now();
-    const { tokens, filledAt } = this.buckets.get(key) ?? { tokens: rate, filledAt: now };
-    const available = Math.min(rate, tokens + ((now - filledAt) / 1000) * rate);
-    if (available < 1) throw fail.throttled(`The application has passed its limit of ${rate} requests a second`);
-    this.buckets.set(key, { tokens: available - 1, filledAt: now });
+    if (rate === 0 || this.buckets.tryTake(key, rate)) return;
+    throw fail.throttled(`The application has passed its limit of ${rate} requests a second`);
   }
 
   /** Counts a stream or a waiting request, once for each of its queues, until the function returned is called. */
