@@ -102,8 +102,8 @@ export class Poster {
       const blameless = posts.some((post) => post.isBatch) ? posts : rejectNamed(posts, error);
       if (blameless.length < posts.length) return this.#deliver(path, blameless);
       if (posts.length === 1) {
-        // No room for one means no room for those after it.
-        if (error.code === "queue_full" || error.code === "storage_full") throw error;
+        // No room for one message means no room for those after it. They may well fit where a batch did not.
+        if (posts[0]?.count === 1 && (error.code === "queue_full" || error.code === "storage_full")) throw error;
         return posts[0]?.reject(error);
       }
       const half = Math.ceil(posts.length / 2);

@@ -77,6 +77,14 @@ describe.each(stores)("$name", (store) => {
     expect(await bodiesIn(watched)).toEqual(["a", "b", "d"]);
   });
 
+  test("a batch that a queue has no room for leaves the room to the calls behind it", async () => {
+    const queue = await server.queue({ maxSize: 3 });
+    const batchOf = (...bodies: string[]) => queue.postBatch(bodies.map((body) => ({ body })));
+    const calls = [batchOf(...numbered(4)), queue.post("a"), batchOf("b", "c"), queue.post("d")];
+    expect(await outcomes(calls)).toEqual(["queue_full", "stored", "stored", "queue_full"]);
+    expect(await bodiesIn(queue)).toEqual(["a", "b", "c"]);
+  });
+
   describe("when the connection fails", () => {
     test("posts whose answers are lost are retried, and stored once", async () => {
       const queue = await server.queue({ partitions: 3 });
