@@ -49,3 +49,20 @@ ALTER TABLE directory WITH compaction = {'class': 'LeveledCompactionStrategy', '
 ALTER TABLE claims WITH compaction = {'class': 'SizeTieredCompactionStrategy', 'unchecked_tombstone_compaction': true};
 ALTER TABLE receipts WITH compaction = {'class': 'SizeTieredCompactionStrategy', 'unchecked_tombstone_compaction': true};
 ALTER TABLE deliveries WITH compaction = {'class': 'SizeTieredCompactionStrategy', 'unchecked_tombstone_compaction': true};
+
+-- A blob's record, as JSON. Each has a partition to itself, so no read passes those that were deleted.
+CREATE TABLE IF NOT EXISTS blobs (
+  name text PRIMARY KEY,
+  revision ascii,
+  value text
+) WITH compaction = {'class': 'LeveledCompactionStrategy', 'unchecked_tombstone_compaction': true};
+
+-- The pieces of blobs, 4 MiB to a partition.
+CREATE TABLE IF NOT EXISTS chunks (
+  content ascii,
+  part int,
+  number int,
+  checksum double,
+  bytes blob,
+  PRIMARY KEY ((content, part), number)
+) WITH compaction = {'class': 'LeveledCompactionStrategy', 'unchecked_tombstone_compaction': true};

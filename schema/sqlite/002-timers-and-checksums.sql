@@ -19,3 +19,12 @@ ALTER TABLE segments ADD COLUMN bytes INTEGER;
 -- Null in a row that has not been written since version 1.
 ALTER TABLE records ADD COLUMN checksum INTEGER;
 ALTER TABLE ledger_pages ADD COLUMN checksum INTEGER;
+
+-- The pieces of blobs. Their records are in the collection `blobs`.
+CREATE TABLE chunks (
+  content  TEXT    NOT NULL,
+  number   INTEGER NOT NULL,
+  checksum INTEGER NOT NULL,
+  bytes    BLOB    NOT NULL,
+  UNIQUE (content, number)
+) STRICT;

@@ -39,4 +39,7 @@ async function check({ repair, ...flags }: Flags & { repair?: boolean }): Promis
   if (damage.some((text) => text.endsWith("the list of schedules is damaged"))) {
     await printLine("A damaged list of schedules is now empty. PUT that queue's schedules again.");
   }
+  if (damage.some((text) => text.endsWith("the list of blobs is damaged"))) {
+    await printLine("That queue's messages keep their blobs, whose space only an export and an import will now free.");
+  }
 }

@@ -1,7 +1,7 @@
 export { Client } from "./client.ts";
 export { type ErrorCode, PigeonholeError } from "./errors.ts";
 export type { EnqueueOptions } from "./job-encoding.ts";
-export type { FollowedMessage, Message, MessageRef, ReservedMessage } from "./message.ts";
+export type { BlobInfo, FollowedMessage, Message, MessageRef, ReservedMessage } from "./message.ts";
 export type { Queue } from "./queue.ts";
 export type { ScheduleInfo, ScheduleOptions } from "./schedules.ts";
 export {
@@ -32,6 +32,7 @@ export type {
   Subscriber,
   TokenOptions,
 } from "./types.ts";
+export type { UploadOptions } from "./upload.ts";
 export { DoNotRetryError, RetryLaterError } from "./worker/errors.ts";
 export type { HandlerOptions } from "./worker/handlers.ts";
 export type { Hook } from "./worker/hooks.ts";

@@ -55,11 +55,20 @@ export interface Tick {
   missedSince?: Date;
 }
 
+/** A body that is too large to come with its message. */
+export interface BlobInfo {
+  id: string;
+  size: number;
+  /** In hex. */
+  sha256: string;
+}
+
 export interface WireMessage {
   message_id: string;
   timestamp: string;
   partition: number;
-  body: string;
+  body?: string;
+  blob?: BlobInfo;
   encoding?: "base64";
   content_type?: string;
   metadata?: Record<string, string>;
@@ -85,8 +94,10 @@ export class Message {
   readonly partition: number;
   /** The id's time in decimal seconds, exact to 100 ns. */
   readonly timestamp: string;
-  /** A string if the stored bytes are UTF-8, however they were posted. Otherwise the bytes. */
-  readonly body: string | Uint8Array;
+  /** A string if the stored bytes are UTF-8, however they were posted. Otherwise the bytes. With a `blob`, it throws. */
+  declare readonly body: string | Uint8Array;
+  /** Set if the body must be fetched, with `queue.download`. */
+  declare readonly blob?: BlobInfo;
   declare readonly contentType?: string;
   declare readonly metadata?: Readonly<Record<string, string>>;
   /** The trace in which it was posted, as in W3C Trace Context. */
@@ -114,7 +125,10 @@ export class Message {
     this.id = wire.message_id;
     this.partition = wire.partition;
     this.timestamp = wire.timestamp;
-    this.body = wire.encoding === "base64" ? fromBase64(wire.body) : wire.body;
+    if (wire.blob) {
+      this.blob = wire.blob;
+      Object.defineProperty(this, "body", { get: refuseBody });
+    } else this.body = wire.encoding === "base64" ? fromBase64(wire.body as string) : (wire.body as string);
     if (wire.content_type) this.contentType = wire.content_type;
     if (wire.metadata) this.metadata = wire.metadata;
     if (wire.traceparent) this.traceparent = wire.traceparent;
@@ -152,8 +166,17 @@ export class Message {
   }
 
   toJSON(): object {
-    return typeof this.body === "string" ? { ...this } : { ...this, body: toBase64(this.body), encoding: "base64" };
+    return this.blob || typeof this.body === "string"
+      ? { ...this }
+      : { ...this, body: toBase64(this.body), encoding: "base64" };
   }
+}
+
+/** Code that knows nothing of blobs must not go on as if the body were empty. */
+function refuseBody(this: Message): never {
+  throw new TypeError(
+    `The body of ${this.id} is a blob of ${this.blob?.size} bytes. Read it with queue.download(message)`,
+  );
 }
 
 export interface ReservedMessage extends Message {
@@ -175,13 +198,25 @@ export function encodeBody(body: Body): { content: string | Uint8Array; type?: s
     return { content: JSON.stringify(body), type: "application/json" };
   }
   const given = kind === "Object" ? "a stream" : kind;
-  throw new TypeError(`A message body must be a string, a Uint8Array, or an object or array for JSON, not ${given}`);
+  const advice = /stream|Blob|File/i.test(given) ? ". For that, use queue.upload" : "";
+  throw new TypeError(
+    `A message body must be a string, a Uint8Array, or an object or array for JSON, not ${given}${advice}`,
+  );
 }
 
 /** One entry of a batch, as JSON. Encoding it at once fixes its size, and its content if the caller reuses a buffer. */
 export function encodeEntry(body: Body, options: MessageOptions, trace?: TraceContext): string {
   const { content, type } = encodeBody(body);
   const isText = typeof content === "string";
+  return JSON.stringify({
+    body: isText ? content : toBase64(content),
+    encoding: isText ? undefined : "base64",
+    ...wireFieldsOf(options, trace, type),
+  });
+}
+
+/** A message's fields other than its body. */
+export function wireFieldsOf(options: MessageOptions, trace?: TraceContext, type?: string): Fields {
   checkFinite("ttlSeconds", options.ttlSeconds);
   checkFinite("delaySeconds", options.delaySeconds);
   checkFinite("partition", options.partition);
@@ -193,9 +228,7 @@ export function encodeEntry(body: Body, options: MessageOptions, trace?: TraceCo
   checkFinite("dedupeTtlSeconds", options.dedupeTtlSeconds);
   checkFinite("maxReservations", options.maxReservations);
   checkFinite("keepResultSeconds", options.keepResultSeconds);
-  return JSON.stringify({
-    body: isText ? content : toBase64(content),
-    encoding: isText ? undefined : "base64",
+  return {
     ttl: options.ttlSeconds,
     delay: options.delaySeconds,
     partition: options.partition,
@@ -211,7 +244,7 @@ export function encodeEntry(body: Body, options: MessageOptions, trace?: TraceCo
     keep_result: options.keepResultSeconds,
     traceparent: trace?.traceparent,
     tracestate: trace?.tracestate,
-  });
+  };
 }
 
 /** A message's place in a path. Anything but an id there would name another call, such as the purge. */

@@ -39,6 +39,9 @@ interface PostAnswer {
   messages: { key: string; partition: number; timestamp: string; duplicate?: boolean }[];
 }
 
+/** The key is what makes a retry safe. */
+export const idempotencyHeader = (): Record<string, string> => ({ "idempotency-key": randomHex() });
+
 /** Posts messages to the queues of one client. Each queue's are stored in call order, one request at a time. */
 export class Poster {
   readonly #transport: Transport;
@@ -120,8 +123,7 @@ export class Poster {
       method: "POST",
       path,
       query: CREATION_QUERIES[posts[0]?.creation ?? "none"],
-      // The key is what makes a retry safe.
-      headers: { "content-type": "application/json", "idempotency-key": randomHex() },
+      headers: { "content-type": "application/json", ...idempotencyHeader() },
       // An instrumented fetch adds the trace of whichever call began the line. The null keeps it off others' messages.
       body: `{"messages":[${entries.join(",")}],"traceparent":null}`,
       signal: abandonment?.signal,
@@ -164,7 +166,12 @@ function encode(post: Post, entry: Promise<string>): Promise<void> {
   });
 }
 
-async function readPosted(transport: Transport, response: Response, server: string, count: number): Promise<Posted[]> {
+export async function readPosted(
+  transport: Transport,
+  response: Response,
+  server: string,
+  count: number,
+): Promise<Posted[]> {
   const { messages } = await transport.read<PostAnswer>(response, server, "messages");
   if (messages.length !== count) throw foreignAnswer(response, server);
   return messages.map(({ key, partition, timestamp, duplicate = false }) => ({

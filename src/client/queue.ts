@@ -1,4 +1,5 @@
 import { deleteMessages, getMessages, type PutOptions, putMessages } from "./by-id.ts";
+import { type DownloadOptions, download } from "./download.ts";
 import { ENDPOINT, Endpoint } from "./endpoint.ts";
 import { follow } from "./following.ts";
 import { Groups } from "./groups.ts";
@@ -17,6 +18,7 @@ import {
   statusOf,
 } from "./jobs.ts";
 import {
+  type BlobInfo,
   type Body,
   encodeEntry,
   type FollowedMessage,
@@ -24,6 +26,7 @@ import {
   type MessageRef,
   type ReservedMessage,
   type WireMessage,
+  wireFieldsOf,
 } from "./message.ts";
 import type { Creation, Poster } from "./posting.ts";
 import { decodeInfo, encodeSettings } from "./queue-settings.ts";
@@ -54,6 +57,7 @@ import type {
   Settled,
   SettleOptions,
 } from "./types.ts";
+import { type UploadOptions, type UploadSource, upload } from "./upload.ts";
 import type { Warnings } from "./warnings.ts";
 import { fromWire, pathPart, readQuery, toWire } from "./wire.ts";
 
@@ -158,6 +162,30 @@ export class Queue {
       );
       return this.#poster.postBatch(this.#endpoint.path, entries, creationOf(options), options.signal);
     });
+  }
+
+  /** Posts one message of any size, as it is read. A body over the server's `--max-body-bytes` becomes a blob. */
+  async upload(source: UploadSource, options: UploadOptions = {}): Promise<Posted> {
+    this.#warnings.checked("upload", options);
+    return await sendTraced(this.#transport.sdk, this.name, (trace) =>
+      upload(this.#endpoint, source, options, traceFor(options, trace)),
+    );
+  }
+
+  /** Posts a message that shares another's blob, from any queue of the application. Nothing is copied. */
+  async postBlob(blob: Pick<BlobInfo, "id"> | string, options: PostOptions = {}): Promise<Posted> {
+    this.#warnings.checked("postBlob", options);
+    const id = typeof blob === "string" ? blob : blob?.id;
+    if (!id) throw new TypeError("postBlob takes a message's blob, or its id. A message with a small body has none");
+    return await sendTraced(this.#transport.sdk, this.name, (trace) => {
+      const entry = JSON.stringify({ blob_id: id, ...wireFieldsOf(options, traceFor(options, trace)) });
+      return this.#poster.post(this.#endpoint.path, entry, creationOf(options), options.signal);
+    });
+  }
+
+  /** The bytes of one of this queue's messages, whether or not it has a blob. It resumes by itself if it is cut off. */
+  download(message: Message, options: DownloadOptions = {}): ReadableStream<Uint8Array> {
+    return download(this.#endpoint, message, this.#warnings.checked("download", options));
   }
 
   /** Checks the payload and posts a job for a `Worker`, creating the queue if need be. */

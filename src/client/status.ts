@@ -79,6 +79,6 @@ export function decodeStatus<Result>(wire: Fields): JobStatus<Result> {
 }
 
 export function decodeListed(wire: Fields): ListedJob {
-  const message = wire.body === undefined ? undefined : new Message(wire as unknown as WireMessage);
+  const message = (wire.body ?? wire.blob) === undefined ? undefined : new Message(wire as unknown as WireMessage);
   return { ...decodeStatus(wire), message };
 }

@@ -9,13 +9,18 @@ import type { Fields } from "./wire.ts";
 /** Servers remember an idempotency key for ten minutes. No attempt starts so late that it might be forgotten. */
 const LATEST_ATTEMPT_SECONDS = 8 * 60;
 
+/** With any other settings, Node's fetch keeps a copy of all that it sends, in case of a redirect. */
+const STREAMING = { duplex: "half", redirect: "error", window: null } as const;
+
 export interface Call {
   method: "GET" | "POST" | "PUT" | "DELETE";
   path: string;
   query?: Fields;
   headers?: Record<string, string>;
   json?: unknown;
-  body?: string | Uint8Array;
+  body?: string | Uint8Array | Blob;
+  /** A body that is read as it is sent. The timeout starts again whenever `onMoved` is called. */
+  stream?: { open(onMoved: () => void): ReadableStream<Uint8Array>; size: number | undefined; isOnce: boolean };
   /** A field that the answer must have. A proxy may say `"status": "ok"` too. */
   expects?: string;
   /** How long the server may hold the request on purpose. */
@@ -103,7 +108,7 @@ export class Transport {
         maybeApplied ||= caught.maybeApplied && call.method !== "GET";
         if (maybeApplied) giveUpAt = Math.min(giveUpAt, startedAt + LATEST_ATTEMPT_SECONDS);
         const error = amend(caught, { maybeApplied });
-        if (!isTransient(error) || (maybeApplied && call.unrepeatable)) throw error;
+        if (!isTransient(error) || (maybeApplied && call.unrepeatable) || call.stream?.isOnce) throw error;
 
         const now = monotonicSeconds();
         const hasUntriedServer = error.code === "unavailable" && attempt < this.servers.length;
@@ -126,20 +131,31 @@ export class Transport {
     const seconds = Math.min(this.timeoutSeconds, call.timeoutSeconds ?? Infinity) + (call.waitSeconds ?? 0);
     const attempt = new AbortController();
     let isSent = false;
+    let hasEnded = false;
+    const startTimeout = (): (() => void) =>
+      after(seconds, () => attempt.abort(new Error(`timed out after ${seconds} s`)));
+    let cancelTimeout = startTimeout();
+    const onMoved = (): void => {
+      cancelTimeout();
+      if (!hasEnded) cancelTimeout = startTimeout();
+    };
 
     const exchange = async (): Promise<Answer> => {
       const authorization = await this.#authorization();
       attempt.signal.throwIfAborted();
       isSent = true;
-      const response = await this.#request(server, call, body, authorization, attempt.signal);
+      const response = await this.#request(
+        server,
+        call,
+        call.stream?.open(onMoved) ?? body,
+        authorization,
+        attempt.signal,
+      );
       if (!response.ok) throw errorFor(response, server, await response.text());
       this.warnings.reportHeader(response.headers.get("x-warning"));
       return receive(response, server);
     };
-    const cleanUps = [
-      after(seconds, () => attempt.abort(new Error(`timed out after ${seconds} s`))),
-      onAbort(call.signal, () => attempt.abort(call.signal?.reason)),
-    ];
+    const cleanUps = [onAbort(call.signal, () => attempt.abort(call.signal?.reason))];
     if (call.failOverSeconds) cleanUps.push(after(call.failOverSeconds, () => this.#moveOnFrom(index)));
     try {
       // A token function gets no signal, and a custom fetch may ignore it.
@@ -155,20 +171,25 @@ export class Transport {
       if (error.code === "unavailable") this.#moveOnFrom(index);
       throw error;
     } finally {
+      hasEnded = true;
+      cancelTimeout();
       for (const cleanUp of cleanUps) cleanUp();
+      // A server that refuses an upload does not wait for the rest.
+      if (call.stream) attempt.abort();
     }
   }
 
   #request(
     server: string,
     call: Call,
-    body: Call["body"],
+    body: Call["body"] | ReadableStream<Uint8Array>,
     authorization: string | undefined,
     signal: AbortSignal,
   ): Promise<Response> {
     const headers = { ...call.headers };
     if (authorization) headers.authorization = authorization;
     if (call.json !== undefined) headers["content-type"] = "application/json";
+    if (call.stream?.size !== undefined) headers["content-length"] = String(call.stream.size);
     return (this.#fetch ?? fetch)(server + call.path + queryString(call.query), {
       method: call.method,
       headers,
@@ -177,6 +198,7 @@ export class Transport {
       // Following a redirect would turn a post into a read, and report it as stored.
       // With "error", Node 20 and 22 can lose the signal while the answer is being read.
       redirect: "manual",
+      ...(call.stream && STREAMING),
     });
   }
 

@@ -51,6 +51,10 @@ export async function textOf(body: Body, maxCharacters: number): Promise<BodyTex
   return { text: text.slice(0, maxCharacters).toWellFormed(), isCut: text.length > maxCharacters };
 }
 
+/** The same for a message, which has none to hand if its body is a blob. */
+export const textIn = async (message: Message, maxCharacters: number): Promise<BodyText | undefined> =>
+  message.blob ? undefined : textOf(message.body, maxCharacters);
+
 /** New text in the form of the body that it replaces, so that the content type stays true. */
 export const encodeLike = async (body: Body, text: string): Promise<Body> =>
   typeof body === "string" ? text : await gzip(text);
@@ -64,16 +68,17 @@ export async function mentions(
   job: Pick<ListedJob, "id" | "partition"> & Partial<ListedJob>,
   words: string,
 ): Promise<boolean> {
-  const { body = "", workKey, debounceKey, metadata = {}, deadLetter }: Partial<Message> = job.message ?? {};
+  const { blob, workKey, debounceKey, metadata = {}, deadLetter }: Partial<Message> = job.message ?? {};
   const wanted = words.toLowerCase();
-  if ([job.id, `${job.partition}:${job.id}`, deadLetter?.messageId].includes(wanted.replaceAll("-", ""))) return true;
+  if ([job.id, `${job.partition}:${job.id}`, deadLetter?.messageId, blob?.id].includes(wanted.replaceAll("-", "")))
+    return true;
   const places = [
     job.lastError ?? deadLetter?.error,
     workKey,
     debounceKey,
     ...Object.entries(metadata).map(([key, value]) => `${key}=${value}`),
     JSON.stringify(job.result ?? undefined),
-    (await textOf(body, SEARCHED_CHARACTERS))?.text,
+    job.message && (await textIn(job.message, SEARCHED_CHARACTERS))?.text,
   ];
   const has = (text: string): boolean => text.toLowerCase().includes(wanted);
   return places.some((text) => text && (has(text) || (text.includes("\\u") && has(unescaped(text)))));

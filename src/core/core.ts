@@ -4,6 +4,11 @@ import type { Limits, Quota } from "../model/limits.ts";
 import type { Store } from "../store/store.ts";
 import { Scheduler } from "../support/scheduler.ts";
 import { sleep } from "../support/timing.ts";
+import { Blobs } from "./blobs/blobs.ts";
+import { BlobRecords } from "./blobs/records.ts";
+import { References } from "./blobs/references.ts";
+import { noticingRemovals, sweepTimerOf } from "./blobs/sweep-timers.ts";
+import { BlobSweeper } from "./blobs/sweeper.ts";
 import type { Context } from "./context.ts";
 import { MemoryBudget } from "./memory.ts";
 import { Monitoring } from "./monitoring/monitoring.ts";
@@ -44,6 +49,8 @@ import { Work } from "./work/work.ts";
 
 /** Covers the slack in another process's timers. */
 const CACHE_MARGIN_MS = 20;
+/** A busy queue's removals share a sweep of its blobs. */
+const SWEEP_AFTER_REMOVAL_MS = 1000;
 
 export interface CoreOptions {
   store: Store;
@@ -69,6 +76,10 @@ export interface Core extends Context {
   queues: Queues;
   posts: Posts;
   edits: Edits;
+  blobs: Blobs;
+  blobRecords: BlobRecords;
+  blobReferences: References;
+  blobSweeper: BlobSweeper;
   reading: Reading;
   following: Following;
   busyKeys: BusyKeys;
@@ -96,7 +107,10 @@ export function createCore(options: CoreOptions): Core {
   const { clock, logger, limits, serving, mayDial = () => true, onExpired } = options;
   const { scheduler = new Scheduler() } = options;
   const memory = new MemoryBudget(limits.maxBufferedBytes, logger);
-  const store = serving ? pacedStore(options.store, scheduler) : options.store;
+  const store: Store = noticingRemovals(
+    serving ? pacedStore(options.store, scheduler) : options.store,
+    (queue) => void timers.trySet(sweepTimerOf(queue), clock.now() + SWEEP_AFTER_REMOVAL_MS),
+  );
   const signals = new Signals(store);
   if (serving) signals.listen();
   const outlastCaches = async (): Promise<void> => {
@@ -115,7 +129,9 @@ export function createCore(options: CoreOptions): Core {
   const transactions = new Transactions(context, usage, notifier);
   const ledgerSync = new LedgerSync(context, transactions);
   const expiry = new Expiry(context, transactions, onExpired);
-  const posts = new Posts(context, queues, quotas, usage, notifier, ledgerSync);
+  const blobRecords = new BlobRecords(context);
+  const blobReferences = new References(context, queues, blobRecords);
+  const posts = new Posts(context, queues, quotas, usage, notifier, ledgerSync, blobReferences);
   const edits = new Edits(context, queues, quotas, usage, notifier, ledgerSync, expiry);
   const groups = new Groups(context, queues, reading, transactions, expiry);
   const deadLetters = new DeadLetters(context, queues, posts, transactions);
@@ -134,6 +150,10 @@ export function createCore(options: CoreOptions): Core {
     queues,
     posts,
     edits,
+    blobs: new Blobs(context, blobRecords, queues, usage),
+    blobRecords,
+    blobReferences,
+    blobSweeper: new BlobSweeper(context, blobRecords, usage),
     reading,
     following: new Following(context, reading),
     busyKeys: new BusyKeys(context, transactions, lapses),

@@ -38,6 +38,8 @@ export const NEVER = Number.POSITIVE_INFINITY;
  */
 export type Chore = (queue: Queue, stopping: AbortSignal) => Promise<number>;
 
+type DivertedChore = (name: string, stopping: AbortSignal) => Promise<number>;
+
 interface Service {
   find(application: string, name: string): Promise<Queue | undefined>;
   chores: Readonly<Record<string, Chore>>;
@@ -96,7 +98,7 @@ export class Timers {
   private readonly polls = new Set<Promise<void>>();
   private readonly choreFailed: QueueWarning;
   private readonly notStored: QueueWarning;
-  private readonly diverted = new Map<string, (name: string) => Promise<number>>();
+  private readonly diverted = new Map<string, DivertedChore>();
   private service: Service | undefined;
   private isFailing = false;
 
@@ -153,7 +155,7 @@ export class Timers {
   }
 
   /** Gives the timers that are set under a made-up application to a chore of their own, for work that has no queue. */
-  divert(application: string, chore: (name: string) => Promise<number>): void {
+  divert(application: string, chore: DivertedChore): void {
     this.diverted.set(application, chore);
   }
 
@@ -228,7 +230,7 @@ export class Timers {
       // SQLite answers without leaving the event loop, which a long line of looks would otherwise hold.
       if (this.scheduler.isDue) await this.scheduler.turn(accountFor(name.application, "server").key);
       const diverted = this.diverted.get(name.application);
-      if (diverted) return await run(name.application, async () => diverted(name.name));
+      if (diverted) return await run(name.application, async () => diverted(name.name, service.stopping));
       const queue = await service.find(name.application, name.name);
       if (!queue) return;
       const chores = Object.entries(service.chores);

@@ -25,6 +25,12 @@ export interface Services {
   waits: Waits;
 }
 
+/** A body that is too large for a message, and has yet to be read. */
+export interface LargeBody {
+  bytes: AsyncIterable<Buffer>;
+  size: number | undefined;
+}
+
 /** What the middleware in front of a handler leaves for it. */
 export interface State {
   requestId: string;
@@ -51,6 +57,8 @@ export interface State {
   caller: Caller;
   admission: Admission;
   body: Buffer;
+  /** Takes the place of `body`, on a route that can make a blob of it. */
+  largeBody?: LargeBody;
   /** The body's fields, if they were too large for the handler to parse. */
   parameters?: Record<string, unknown> | undefined;
   /** Checks access again if the last check is no longer fresh. A handler that has waited calls it before it writes. */

@@ -12,6 +12,7 @@ const STATUS_OF: Record<FailureKind, number> = {
   precondition: 412,
   "too-large": 413,
   unsupported: 415,
+  "out-of-range": 416,
   throttled: 429,
   uncertain: 500,
   damaged: 500,
@@ -21,7 +22,7 @@ const STATUS_OF: Record<FailureKind, number> = {
 /** How long the rest of a refused upload is let in and thrown away. */
 const DISCARD_MS = 2000;
 
-const MESSAGE_HEADERS = ["ETag", "X-Message-Id", "X-Partition", "X-Timestamp", "X-Custom-Data"];
+const MESSAGE_HEADERS = ["ETag", "X-Message-Id", "X-Partition", "X-Timestamp", "X-Custom-Data", "X-Blob-Id"];
 
 /** Gives the body that a dialect answers a failure with. */
 export type FailureRenderer = (faults: Failure["faults"], cause?: { failure: Failure; ctx: AppContext }) => object;
@@ -39,6 +40,7 @@ export function answerFailures(render: FailureRenderer): AppMiddleware {
       if (ctx.headerSent) return void ctx.res.destroy();
       // The handler may have finished an answer that the guard then withheld.
       for (const header of MESSAGE_HEADERS) ctx.remove(header);
+      if (status !== 416) ctx.remove("Content-Range");
       ctx.set("Cache-Control", "no-store");
       if (status === 429 || status === 503) ctx.set("Retry-After", "1");
       discardUpload(ctx);

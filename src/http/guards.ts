@@ -8,10 +8,11 @@ import { Admission, ORDINARY_REQUEST_BYTES, requestBytesOf } from "./admission.t
 import { accountForAnswer } from "./answers.ts";
 import { type AppContext, pathParam, type RouteContext, type RouteMiddleware } from "./context.ts";
 import { ONE_STEP_BYTES, readLargeParameters } from "./parameters.ts";
+import { mayBeBlob, receiveAnyBody } from "./streamed-body.ts";
 import { hasBody, NO_BODY, SMALL_BODY_BYTES } from "./uploads.ts";
 
-/** What a route's body holds. */
-export type BodyKind = "parameters" | "messages";
+/** What a route's body holds. "any message" is one message, which may be large enough to make a blob. */
+export type BodyKind = "parameters" | "messages" | "any message";
 
 export interface Guards {
   /** Admits callers who have a right on the queue in the path, then reads the body. */
@@ -94,11 +95,13 @@ function guard(body: BodyKind | undefined, authorise: (ctx: RouteContext) => Pro
 
     const isRead = ctx.method === "GET" || ctx.method === "HEAD";
     state.body = NO_BODY;
-    if (!isRead && hasBody(req)) {
+    if (body === "any message" && hasBody(req) && mayBeBlob(req, core.limits)) await receiveAnyBody(ctx);
+    else if (!isRead && hasBody(req)) {
       state.body = await ctx.uploads.read(req, state.admission);
       const { length } = state.body;
       if (length > SMALL_BODY_BYTES) await state.admission.parsed.ensure(length * HEAP_BYTES_PER_CHARACTER);
-      if (length > ONE_STEP_BYTES && body !== "messages") state.parameters = await readLargeParameters(ctx);
+      if (length > ONE_STEP_BYTES && (body ?? "parameters") === "parameters")
+        state.parameters = await readLargeParameters(ctx);
     }
     if (scheduler.isDue) await scheduler.turn(account.key);
     // The caller may have lost its access while it sent the body, or waited.

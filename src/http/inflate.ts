@@ -1,13 +1,15 @@
 // Request bodies that have a Content-Encoding.
 
 import type { IncomingMessage } from "node:http";
-import type { Transform } from "node:stream";
+import { Readable, type Transform } from "node:stream";
+import { finished } from "node:stream/promises";
 import { createBrotliDecompress, createGunzip, createInflate, createInflateRaw, type Zlib } from "node:zlib";
 import type { Context } from "../core/context.ts";
 import { Failure, fail } from "../model/errors.ts";
 import type { Admission } from "./admission.ts";
 
 const OPTIONS = { chunkSize: 64 * 1024 };
+const ZLIB_HEADER_BYTES = 2;
 const ZLIB_BYTES = 192 * 1024;
 /** Brotli's largest window, and its tables. */
 const BROTLI_BYTES = 19 * 2 ** 20;
@@ -43,6 +45,9 @@ export function encodingOf({ headers }: IncomingMessage): Encoding | undefined {
   return encoding;
 }
 
+const damaged = (name: string): Failure =>
+  fail.field("Content-Encoding", `The body is not ${name}, or is cut short or damaged`);
+
 /**
  * Inflates on Node's thread pool, a chunk at a time, and stops at the first chunk that passes the limit or the budget.
  * The result takes the place of `body` in the request's allocation for its upload.
@@ -54,7 +59,6 @@ export async function inflate(
   { name, decoderBytes, decoderFor }: Encoding,
   limit: number,
 ): Promise<Buffer> {
-  const damaged = (): Failure => fail.field("Content-Encoding", `The body is not ${name}, or is cut short or damaged`);
   return memory.using(account, "writes", decoderBytes, async () => {
     const decoder = decoderFor(body).end(body);
     const chunks: Buffer[] = [];
@@ -68,11 +72,53 @@ export async function inflate(
         if (scheduler.isDue) await scheduler.turn(account.key);
       }
     } catch (error) {
-      throw error instanceof Failure ? error : damaged();
+      throw error instanceof Failure ? error : damaged(name);
     }
     // A decoder passes over whatever follows the end of its data.
-    if (decoder.bytesWritten < body.length) throw damaged();
+    if (decoder.bytesWritten < body.length) throw damaged(name);
     upload.resize(size);
     return Buffer.concat(chunks, size);
   });
+}
+
+/** The same for a body of any size, which is read no faster than the result is taken. */
+export async function* inflateStream(
+  pieces: AsyncGenerator<Buffer>,
+  { name, decoderFor }: Encoding,
+): AsyncGenerator<Buffer> {
+  let start = Buffer.alloc(0);
+  while (start.length < ZLIB_HEADER_BYTES) {
+    const { done, value } = await pieces.next();
+    if (done) break;
+    start = Buffer.concat([start, value]);
+  }
+  if (start.length === 0) return;
+
+  let [size, hasEnded] = [start.length, false];
+  async function* input(): AsyncGenerator<Buffer> {
+    yield start;
+    for await (const piece of pieces) {
+      size += piece.length;
+      yield piece;
+    }
+    hasEnded = true;
+  }
+  const decoder = decoderFor(start);
+  const source = Readable.from(input(), { objectMode: false }).on("error", (error) => decoder.destroy(error));
+  try {
+    yield* source.pipe(decoder);
+    // A decoder ends with its data, which may be before it is known that nothing follows.
+    if (!hasEnded)
+      await finished(
+        source
+          .unpipe(decoder)
+          .on("data", () => source.destroy(damaged(name)))
+          .resume(),
+      );
+  } catch (error) {
+    throw error instanceof Failure ? error : damaged(name);
+  } finally {
+    source.destroy();
+  }
+  if (decoder.bytesWritten < size) throw damaged(name);
 }

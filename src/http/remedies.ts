@@ -26,6 +26,7 @@ const COMMON: Remedies = {
   "too-large": {
     otherwise: "Send less at once. `pigeonhole serve --help` shows the limits that an operator can raise",
   },
+  "out-of-range": { otherwise: "Ask for a range that starts within the body. The first byte is 0" },
   unsupported: {
     otherwise: "Compress the body once with one of those, or leave Content-Encoding out to send it as it is",
   },

@@ -5,7 +5,7 @@ import type { AppContext } from "./context.ts";
 export async function reserveFor(
   ctx: AppContext,
   group: string,
-  request: ReserveRequest,
+  request: ReserveRequest & { sendsBlobs?: boolean | undefined },
   waitSeconds: number,
 ): Promise<Reserved[]> {
   const { work } = ctx.core;
@@ -16,5 +16,21 @@ export async function reserveFor(
     work.reserve(grant, group, request, waitSeconds, signal, admission.answer),
   );
   admission.handover = work.handoverOf(grant.queue, reserved, request);
+  if (request.delete && !request.sendsBlobs) await keepBlobs(ctx, reserved);
   return reserved;
+}
+
+/** The caller has yet to fetch them, and has as long for that as a reservation would have given it. */
+async function keepBlobs({ core, state }: AppContext, reserved: readonly Reserved[]): Promise<void> {
+  const blobs = reserved.flatMap(({ message }) => message.handling()?.blob ?? []);
+  if (blobs.length === 0) return;
+  try {
+    await core.blobReferences.keep(state.grant.queue, blobs, Math.max(...reserved.map(({ until }) => until)));
+  } catch (error) {
+    // Otherwise sending the failure would confirm the handover.
+    const { handover } = state.admission;
+    state.admission.handover = undefined;
+    await handover?.cancel();
+    throw error;
+  }
 }

@@ -105,7 +105,7 @@ export function pauseIfDue(
 const MAX_WAITING = 1024;
 const APPLICATION_SHARE = 2 / 3;
 
-const cutShort = (): Error => fail.unreadable("The request was cut short");
+export const cutShort = (): Error => fail.unreadable("The request was cut short");
 
 /** Reads request bodies within limits on the size and time of each, and within the memory budget. */
 export class Uploads {
@@ -114,7 +114,7 @@ export class Uploads {
   constructor(
     private readonly context: Context,
     private readonly stalls: Stalls,
-    private readonly timeoutSeconds: number,
+    readonly timeoutSeconds: number,
   ) {}
 
   /** The limit on a request's size holds both before and after inflating. */
@@ -142,7 +142,7 @@ export class Uploads {
   }
 
   /** While this waits, the sender is held back by TCP. */
-  private async makeRoom({ account, upload }: Admission, size: number): Promise<void> {
+  async makeRoom({ account, upload }: Admission, size: number): Promise<void> {
     if (upload.tryEnsure(size)) return;
     if (this.waiting.roomFor(account) < 1) {
       throw fail.throttled("Too many uploads of callers like this one are waiting for memory; send fewer at once");
@@ -203,6 +203,10 @@ const tooManyChunks = (): Error =>
     "request",
     `More than the limit of ${MAX_SMALL_CHUNKS} chunks of under ${SMALL_CHUNK_BYTES} bytes; send larger ones`,
   );
+
+export function checkFragments(request: IncomingMessage): void {
+  if (tooFragmented.has(request)) throw tooManyChunks();
+}
 
 const tooLarge = (limit: number): Error =>
   fail.tooLarge("request", `Larger than the limit of ${limit} bytes for a request`);

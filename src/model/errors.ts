@@ -9,6 +9,8 @@ export type FailureKind =
   | "too-large"
   | "too-slow"
   | "unsupported"
+  /** None of the bytes that were asked for exist. */
+  | "out-of-range"
   /** Refused for now, and nothing was stored. */
   | "throttled"
   /** The store cannot be reached, and nothing was stored. */
@@ -52,6 +54,9 @@ export const isQueueFull = (refusal: Failure): boolean => refusal.faults.QueueFu
 
 export const isStorageFull = (refusal: Failure | undefined): boolean => refusal?.faults.StorageFull !== undefined;
 
+export const isBlobGone = (error: unknown): error is Failure & { kind: "not-found" } =>
+  isFailure(error, "not-found") && error.faults.InvalidBlobID !== undefined;
+
 /** Names a field of the message at an index, as the sender would know it. */
 export type FieldNamer = (index: number, field: string) => string;
 
@@ -75,6 +80,17 @@ export const fail = {
   unknownEncoding: (): Failure => failure("unsupported", "Content-Encoding", "Must be one of gzip, deflate, br"),
   bodyTooLarge: (field: string, limit: number): Failure =>
     failure("too-large", field, `Larger than the limit of ${limit} bytes for a body`),
+  blobTooLarge: (limit: number): Failure =>
+    failure("too-large", "body", `Larger than the limit of ${limit} bytes for a blob`).withRemedy(
+      "Split the body, or raise --max-blob-bytes on the server",
+    ),
+  blobsAwaitUpgrade: (limit: number): Failure =>
+    fail
+      .bodyTooLarge("body", limit)
+      .withRemedy(
+        "Blobs are taken once no server of version 1 is left, and `pigeonhole migrate --finish` has been run",
+      ),
+  outOfRange: (size: number): Failure => failure("out-of-range", "Range", `The body has only ${size} bytes`),
   batchTooLong: (limit: number): Failure =>
     failure("invalid", "messages", `More than the limit of ${limit} messages in a batch`),
   answerTooLarge: (field: string, limit: number): Failure =>
@@ -109,6 +125,10 @@ export const fail = {
     failure("precondition", "InvalidMessageID", "There is no such message to replace").withRemedy(
       "It was finished or deleted, or it expired. Give the id as PARTITION:ID. Without If-Match, a PUT stores it anew",
     ),
+  unknownBlob: (): Failure =>
+    failure("not-found", "InvalidBlobID", "Blob not found").withRemedy(
+      "Check the id, and that a message in this queue still has the blob",
+    ),
   unknownStatus: (): Failure =>
     failure("not-found", "InvalidMessageID", "The group has no such message, and keeps no status for it").withRemedy(
       "Give the id as PARTITION:ID. To see how a job ended, post it with keep_result, and ask within that time",
@@ -122,6 +142,10 @@ export const fail = {
       "StorageFull",
       `The application stores ${used} bytes, and ${more} more would pass its limit of ${limit}`,
     ),
+  tooManyReferences: (limit: number): Failure =>
+    failure("throttled", "TooManyReferences", `The blob is in its limit of ${limit} posts`).withRemedy(
+      "Delete some of its messages, or upload it again. To give one message to many workers, use groups",
+    ),
   tooManyQueues: (maxQueues: number): Failure =>
     failure("denied", "TooManyQueues", `Access was denied: the application has its limit of ${maxQueues} queues`),
   tooManySchedules: (limit: number): Failure =>
@@ -134,6 +158,8 @@ export const fail = {
     failure("unavailable", "storage", `${reason}; nothing was stored`, cause),
   damagedMessage: (address: string): Failure =>
     failure("damaged", "Damaged", `The stored message ${address} is damaged. Delete it, or PUT it again`),
+  damagedBlob: (name: string): Failure =>
+    failure("damaged", "Damaged", `The blob ${name} is damaged. Delete its messages, and post it again`),
   damagedRun: (address: string): Failure =>
     failure(
       "damaged",

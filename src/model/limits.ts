@@ -1,6 +1,7 @@
 /** The limits that an operator can set. */
 export interface Limits {
   maxBodyBytes: number;
+  maxBlobBytes: number;
   maxRequestBytes: number;
   maxBatchMessages: number;
   maxAnswerBytes: number;
@@ -28,6 +29,8 @@ export const MAX_SCHEDULED_BODY_BYTES = 64 * 1024;
 export const MAX_SUBSCRIBERS_BYTES = 512 * 1024;
 export const MAX_LISTED_QUEUES = 10_000;
 export const MAX_READ_MESSAGES = 1000;
+/** How many posts can have one blob at a time. Its record lists them all. */
+export const MAX_BLOB_REFERENCES = 1000;
 export const MAX_METADATA_BYTES = 8192;
 /** Entries are rewritten at every commit, so they keep only the start of a long error. */
 export const MAX_ERROR_CHARACTERS = 1024;

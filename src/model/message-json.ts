@@ -68,5 +68,8 @@ export const BODY_FIELD = '"body":';
 export const endOfJson = ({ partition, attributes }: Draft, more: MoreFields = ""): string =>
   `,"partition":${partition}${attributes ? attributeFields(attributes) : ""}${more}}`;
 
+const contentJson = ({ body, attributes }: Message): string =>
+  attributes?.blob ? `"blob":${JSON.stringify(attributes.blob)}` : BODY_FIELD + bodyJson(body);
+
 export const messageJson = (message: Message, more?: MoreFields): string =>
-  startOfJson(message.id) + BODY_FIELD + bodyJson(message.body) + endOfJson(message, more);
+  startOfJson(message.id) + contentJson(message) + endOfJson(message, more);

@@ -2,6 +2,7 @@ import { isUtf8 } from "node:buffer";
 import { groupBy } from "../support/collections.ts";
 import { encodeHeader } from "../support/headers.ts";
 import { rememberingLast } from "../support/memo.ts";
+import type { BlobRef } from "./blob.ts";
 import type { MessageId } from "./ids.ts";
 
 /** A message's bytes. They are held as a string exactly when they are valid UTF-8, which saves most copies. */
@@ -58,6 +59,8 @@ export interface Tick {
 export interface Attributes {
   contentType?: string | undefined;
   metadata?: Record<string, string> | undefined;
+  /** Its real body. What is stored as its body is then only a notice. */
+  blob?: BlobRef | undefined;
   /** The trace in which it was posted, as in `Trace`. */
   traceparent?: string | undefined;
   tracestate?: string | undefined;
@@ -173,9 +176,8 @@ export function idsByPartition(refs: readonly MessageRef[]): Map<number, Message
 
 /** The type to send a message's bytes under. */
 export function contentTypeOf({ body, attributes }: Draft): string {
-  return (
-    attributes?.contentType ?? (typeof body === "string" ? "text/plain; charset=utf-8" : "application/octet-stream")
-  );
+  const isText = typeof body === "string" && !attributes?.blob;
+  return attributes?.contentType ?? (isText ? "text/plain; charset=utf-8" : "application/octet-stream");
 }
 
 /** A message's metadata as the values of `X-Custom-Data` headers. */

@@ -133,6 +133,8 @@ export interface Queue extends CatalogRecord, QueueSettings {
   inheritsPrinciples?: boolean | undefined;
   /** Whether anyone has ever asked to reserve in the default group. */
   hasWorkers?: boolean | undefined;
+  /** Whether it has ever had a message with a blob. */
+  hasBlobs?: boolean | undefined;
   /** When it changed to `until_done`. Messages from before were given a shorter TTL. */
   untilDoneSince?: number | undefined;
   /** Its `messageTtlSeconds` before that change. */

@@ -7,10 +7,11 @@ import type { Reserved } from "../core/work/reserve.ts";
 import { bytesOf, type Message } from "../model/message.ts";
 import type { Queue, Subscriber } from "../model/records.ts";
 import { asFinal, attemptAfter } from "./attempts.ts";
+import { pushBlob } from "./blob-body.ts";
 import { Forwarder } from "./forwarder.ts";
-import { type Delivery, errorReportOf, headersOf } from "./payloads.ts";
+import { type Delivery, errorReportOf, headersOf, signerOf } from "./payloads.ts";
 import type { Reply } from "./replies.ts";
-import { SEND_TIMEOUT_SECONDS, type Sender } from "./sender.ts";
+import { type Post, SEND_TIMEOUT_SECONDS, type Sender } from "./sender.ts";
 
 /** Long enough for one try and its bookkeeping. If this server dies, another takes over after it. */
 export const HOLD_SECONDS = SEND_TIMEOUT_SECONDS + 5;
@@ -82,10 +83,21 @@ export class Deliverer {
     const { subscriber, message, queue } = delivery;
     const target = forwardingTargetOf(subscriber.url);
     if (target !== undefined) return this.forwarder.forward(queue, message, target);
-    const headers = headersOf(delivery, this.publicUrl, this.core.clock.now());
-    // No message is given up on because of a connection that was kept too long.
-    const post = { url: new URL(subscriber.url), headers, body: bytesOf(message.body), onNewConnection: isLastTry };
-    return this.sender.post(post, signal);
+    const timestamp = Math.floor(this.core.clock.now() / 1000);
+    const signer = signerOf(delivery, timestamp);
+    const post = (body: Post["body"], size: number, until: AbortSignal): Promise<Reply> => {
+      const headers = headersOf(delivery, this.publicUrl, { timestamp, signer, size });
+      // No message is given up on because of a connection that was kept too long.
+      return this.sender.post({ url: new URL(subscriber.url), headers, body, onNewConnection: isLastTry }, until);
+    };
+    const blob = message.attributes?.blob;
+    if (blob) {
+      const sending = { ...delivery, blob, signer, holdSeconds: HOLD_SECONDS };
+      return pushBlob(this.core, sending, signal, (bytes, until) => post(bytes, blob.size, until));
+    }
+    const body = bytesOf(message.body);
+    signer.update(body);
+    return post(body, body.length, signal);
   }
 
   private async putOff(held: Held, until: number): Promise<void> {

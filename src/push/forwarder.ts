@@ -3,7 +3,7 @@ import { QueueWarning } from "../core/log-warnings.ts";
 import type { Forwarded } from "../core/post/posts.ts";
 import { NO_ROOM_TO_PASS_ON } from "../core/usage/usage.ts";
 import { portableAttributes } from "../core/work/dead-letters.ts";
-import { type Failure, isFailure, isQueueFull, isStorageFull } from "../model/errors.ts";
+import { type Failure, isBlobGone, isFailure, isQueueFull, isStorageFull } from "../model/errors.ts";
 import { formatId } from "../model/ids.ts";
 import type { Message } from "../model/message.ts";
 import type { Queue } from "../model/records.ts";
@@ -21,7 +21,7 @@ function passedOn(source: Queue, target: Queue, { body, ttlSeconds, attributes }
 
 /** What a copy or a report waits for, if it was refused by anything but its queue's size. */
 const shortageOf = (refusal: Failure): string =>
-  isStorageFull(refusal) ? NO_ROOM_TO_PASS_ON : "the server is short of memory";
+  isStorageFull(refusal) ? NO_ROOM_TO_PASS_ON : (refusal.faults.TooManyReferences ?? "the server is short of memory");
 
 /** Posts to other queues for push: the copies that `ironmq:///` subscribers get, and reports of failures. */
 export class Forwarder {
@@ -49,6 +49,7 @@ export class Forwarder {
       const refusal = await posts.tryForward(target, copy);
       if (!refusal) return { statusCode: 200 };
       if (isQueueFull(refusal)) return { statusCode: 429, error: "The queue is full" };
+      if (isBlobGone(refusal)) return { statusCode: 500, error: refusal.message };
       // Other queues may have taken the room, which is no failure of this message or its subscriber.
       const reason = shortageOf(refusal);
       this.copyWaiting.log(source, { reason });

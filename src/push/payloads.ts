@@ -1,12 +1,12 @@
 // What a subscriber, or an error queue, is sent.
 
-import { createHmac } from "node:crypto";
+import { createHmac, type Hmac } from "node:crypto";
 import type { OutgoingHttpHeaders } from "node:http";
 import type { Attempt } from "../core/push/statuses.ts";
 import { signingKeyOf, withoutCredentials } from "../core/push/subscriber.ts";
 import type { Reserved } from "../core/work/reserve.ts";
 import { formatId } from "../model/ids.ts";
-import { bytesOf, contentTypeOf, customDataOf, type Message } from "../model/message.ts";
+import { contentTypeOf, customDataOf, type Message } from "../model/message.ts";
 import type { Queue, Subscriber } from "../model/records.ts";
 import { traceHeadersOf } from "../model/trace.ts";
 import { VERSION } from "../model/version.ts";
@@ -34,19 +34,20 @@ function tickHeadersOf({ attributes }: Message): [string, string][] {
   ];
 }
 
+const webhookIdOf = ({ partition, id }: Message): string => `${partition}-${formatId(id)}`;
+
+/** A signature that lacks only the body. `timestamp` is in seconds. */
+export const signerOf = ({ subscriber, message }: Delivery, timestamp: number): Hmac =>
+  createHmac("sha256", signingKeyOf(subscriber)).update(`${webhookIdOf(message)}.${timestamp}.`);
+
+/** `signer` has been given the body, which has `size` bytes. */
 export function headersOf(
   { queue, subscriber, message, reservationId }: Delivery,
   publicUrl: string,
-  now: number,
+  { timestamp, signer, size }: { timestamp: number; signer: Hmac; size: number },
 ): OutgoingHttpHeaders {
   const id = formatId(message.id);
-  const webhookId = `${message.partition}-${id}`;
-  const timestamp = Math.floor(now / 1000);
-  const body = bytesOf(message.body);
-  const signature = createHmac("sha256", signingKeyOf(subscriber))
-    .update(`${webhookId}.${timestamp}.`)
-    .update(body)
-    .digest("base64");
+  const blob = message.attributes?.blob;
   const [application, name, subscriberName] = [queue.application, queue.name, subscriber.name].map(encodeURIComponent);
   const custom = Object.entries({ ...subscriber.headers, ...message.attributes?.pushHeaders });
   // One trace's state must not go with another's parent.
@@ -60,7 +61,8 @@ export function headersOf(
     ...tickHeadersOf(message),
     ...Object.entries(trace),
     ...custom.map(([header, value]) => [header, encodeHeader(value)]),
-    ["Content-Length", body.length],
+    ["Content-Length", size],
+    ...(blob ? [["X-Blob-Id", blob.id]] : []),
     ["Iron-Message-Id", id],
     ["Iron-Reservation-Id", reservationId],
     ["Iron-Subscriber-Name", encodeHeader(subscriber.name)],
@@ -68,9 +70,9 @@ export function headersOf(
       "Iron-Subscriber-Message-Url",
       `${publicUrl.replace(/\/$/, "")}/3/projects/${application}/queues/${name}/messages/${id}/subscribers/${subscriberName}`,
     ],
-    ["webhook-id", webhookId],
+    ["webhook-id", webhookIdOf(message)],
     ["webhook-timestamp", timestamp],
-    ["webhook-signature", `v1,${signature}`],
+    ["webhook-signature", `v1,${signer.digest("base64")}`],
   ]);
 }
 
@@ -81,12 +83,14 @@ export function errorReportOf(
   attempts: ReadonlyMap<string, Attempt>,
 ): string {
   const { body } = message;
+  const blob = message.attributes?.blob;
   const text = typeof body === "string" ? body : body.toString("base64");
   const headers = Object.entries(message.attributes?.pushHeaders ?? {}).filter((header) => !isSecretHeader(header));
   return JSON.stringify({
     source_msg_id: formatId(message.id),
     partition: message.partition,
-    body: Buffer.byteLength(JSON.stringify(text)) > MAX_REPORTED_BODY_BYTES ? null : text,
+    body: blob || Buffer.byteLength(JSON.stringify(text)) > MAX_REPORTED_BODY_BYTES ? null : text,
+    blob,
     encoding: typeof body === "string" ? undefined : "base64",
     headers: { "Content-Type": contentTypeOf(message), ...Object.fromEntries(headers) },
     subscribers: subscribers.map(({ name, url }) => {

@@ -20,7 +20,8 @@ const IDLE_SOCKET_MS = 4000;
 export interface Post {
   url: URL;
   headers: OutgoingHttpHeaders;
-  body: Buffer;
+  /** With pieces, the time allowed starts again as each is taken. */
+  body: Buffer | AsyncIterable<Buffer>;
   /** A kept connection may have been closed just now, which looks the same as a subscriber that read and hung up. */
   onNewConnection: boolean;
 }
@@ -40,7 +41,7 @@ export class Sender {
     private readonly resolve: HostResolver = resolveHost,
   ) {}
 
-  /** Rejects only when the signal aborts. */
+  /** Rejects only when the signal aborts, or the body's pieces fail. */
   async post(post: Post, signal: AbortSignal): Promise<Reply> {
     signal.throwIfAborted();
     const host = bareHostOf(post.url);
@@ -56,6 +57,7 @@ export class Sender {
     });
     let request: ClientRequest | undefined;
     let timedOut = false;
+    let sourceFailure: { error: unknown } | undefined;
     const cutOff = (): void => void request?.destroy(new Error("Cut off"));
     const timer = setTimeout(() => {
       timedOut = true;
@@ -64,9 +66,19 @@ export class Sender {
     signal.addEventListener("abort", cutOff);
     try {
       request = this.open(post, lookup);
-      return replyForAnswer(await answerTo(request.end(post.body)));
+      if (Buffer.isBuffer(post.body)) return replyForAnswer(await answerTo(request.end(post.body)));
+      const answer = answerTo(request);
+      writePieces(request, post.body, timer).catch((error: unknown) => {
+        sourceFailure = { error };
+        cutOff();
+      });
+      const reply = replyForAnswer(await answer);
+      // A subscriber may answer without waiting for the rest.
+      if (!request.writableEnded) cutOff();
+      return reply;
     } catch (error) {
       signal.throwIfAborted();
+      if (sourceFailure) throw sourceFailure.error;
       if (!timedOut) return replyForError(error, isResolving);
       const fault = isResolving ? "unclear" : undefined;
       return { statusCode: 504, error: `No answer within ${SEND_TIMEOUT_SECONDS} seconds`, fault };
@@ -129,4 +141,26 @@ function answerTo(request: ClientRequest): Promise<IncomingMessage> {
       });
     });
   });
+}
+
+/** Rejects only if the pieces do. A request that fails says so through its answer. */
+async function writePieces(
+  request: ClientRequest,
+  pieces: AsyncIterable<Buffer>,
+  timer: NodeJS.Timeout,
+): Promise<void> {
+  for await (const piece of pieces) {
+    if (request.destroyed) return;
+    timer.refresh();
+    await new Promise<void>((resolve) => {
+      const done = (): void => {
+        request.off("close", done);
+        resolve();
+      };
+      request.on("close", done).write(piece, done);
+    });
+    if (request.destroyed) return;
+    timer.refresh();
+  }
+  request.end();
 }

@@ -18,6 +18,7 @@ export interface Settings {
   metricsHost: string;
   pushAllow: string[];
   maxBodyBytes: number;
+  maxBlobBytes: number;
   maxRequestBytes: number;
   maxBatchMessages: number;
   maxAnswerBytes: number;
@@ -86,6 +87,7 @@ export const DECLARATIONS: { [Name in keyof Settings]: Declaration<Settings[Name
   ),
   // Cassandra refuses a mutation of over 16 MiB.
   maxBodyBytes: declare("bytes", bytes(1, 8 * MiB), MiB, "Largest message body"),
+  maxBlobBytes: declare("bytes", bytes(0), 1024 * MiB, "Largest body that is streamed in as a blob, or 0 for no blobs"),
   maxRequestBytes: declare("bytes", bytes(1, 256 * MiB), 16 * MiB, "Largest request"),
   maxBatchMessages: declare("count", count(1, 10_000), 1000, "Most messages in one post"),
   maxAnswerBytes: declare("bytes", bytes(1, 256 * MiB), 16 * MiB, "Largest answer to a read or a reservation"),

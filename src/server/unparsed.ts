@@ -2,6 +2,7 @@
 
 import { type ServerResponse, STATUS_CODES } from "node:http";
 import type { Duplex } from "node:stream";
+import { isStreamingBody } from "../http/streamed-body.ts";
 
 type Refusal = [status: number, fault: string, remedy: string];
 
@@ -27,6 +28,7 @@ export function refuseUnparsed(
   { code = "" }: NodeJS.ErrnoException,
   socket: Duplex & { _httpMessage?: ServerResponse | null },
 ): void {
+  if (code === "ERR_HTTP_REQUEST_TIMEOUT" && isStreamingBody(socket)) return;
   const refusal = BY_CODE[code] ?? (code.startsWith("HPE_") ? MALFORMED : undefined);
   // It must not land in the middle of another answer.
   if (refusal && socket.writable && !socket._httpMessage?.headersSent) socket.write(answerOf(refusal));

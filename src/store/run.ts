@@ -3,9 +3,9 @@
 //   count (2 bytes) | an entry for each message | checksum of the contents (4) | checksum of all before (4) | contents
 //
 // Content is a message's canonical JSON, followed by the JSON of any attributes that cannot be had from it. A body
-// that is not text, is very large, or that escaping would more than double, is kept as its own bytes, followed by all
-// its attributes. If the contents fail their checksum, each entry's own tells which message is damaged, so a flipped bit
-// there costs one message. Numbers are big-endian.
+// that is not text, is very large, stands for a blob, or that escaping would more than double, is kept as its own bytes,
+// followed by all its attributes. If the contents fail their checksum, each entry's own tells which message is damaged,
+// so a flipped bit there costs one message. Numbers are big-endian.
 
 import { crc32 } from "node:zlib";
 import { fail } from "../model/errors.ts";
@@ -122,7 +122,7 @@ function extraJson(attributes: Attributes | undefined): string {
 export function prepare(draft: Draft): Prepared {
   const { partition, expiresAt, ttlSeconds, body, attributes } = draft;
   const size = sizeOf(draft);
-  if (typeof body === "string" && size <= MAX_JSON_BYTES) {
+  if (typeof body === "string" && size <= MAX_JSON_BYTES && !attributes?.blob) {
     const extra = extraJson(attributes);
     const content = jsonBytes(BEFORE_BODY, body, endOfJson(draft) + extra, 2 * size);
     const extraLength = extra === "" ? 0 : Buffer.byteLength(extra);

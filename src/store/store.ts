@@ -1,4 +1,5 @@
 import type { Logger } from "pino";
+import type { BlobRecord } from "../model/blob.ts";
 import type { Clock } from "../model/clock.ts";
 import type { MessageId } from "../model/ids.ts";
 import type { Draft, Lane, LaneRef, Message, MessageRef, StoredMessage } from "../model/message.ts";
@@ -22,6 +23,7 @@ export interface Store {
   readonly feed: Feed;
   readonly timers: StoredTimers;
   readonly deliveries: Deliveries;
+  readonly blobs: StoredBlobs;
   /** Removes a deleted queue's messages. Nothing may use the queue afterwards. */
   discard(queue: QueueRef): Promise<void>;
   /** Resolves if the store can serve requests. */
@@ -209,6 +211,9 @@ export const SCHEDULES_LEDGER = "schedules";
 /** The ledger that lists a dead-letter queue's move tasks. No group has this id. */
 export const MOVES_LEDGER = "moves";
 
+/** The ledger that holds a queue's references to blobs. No group has this id either. */
+export const BLOBS_LEDGER = "blobs";
+
 export interface LedgerRoot {
   /** 0 for a ledger that was never written, and one more at each commit. */
   version: number;
@@ -266,4 +271,20 @@ export interface Deliveries {
   note(queue: QueueRef, message: MessageRef, subscriber: string, text: string, expiresAt: number): Promise<void>;
   /** By subscriber. */
   notes(queue: QueueRef, message: MessageRef): Promise<Map<string, string>>;
+}
+
+/** Blobs' records, which swap conditionally, and their numbered chunks. */
+export interface StoredBlobs {
+  /** False while older servers, which would misread a message that has a blob, may be using the store. */
+  areAllowed(): Promise<boolean>;
+  /** With "settled", any swap whose outcome was unknown has first been made to succeed or fail for good. */
+  get(name: string, copy?: "settled"): Promise<BlobRecord | undefined>;
+  /** As a collection's, but it may say false of a swap that was made. */
+  swap(name: string, previous: BlobRecord | undefined, next: BlobRecord | undefined): Promise<boolean>;
+  /** A chunk is never changed, and its `content` is not used again once it has been removed. */
+  writeChunk(content: string, number: number, bytes: Buffer): Promise<void>;
+  /** Undefined if it is missing, or fails its checksum. */
+  readChunk(content: string, number: number): Promise<Buffer | undefined>;
+  /** Removes those with numbers below `count`. */
+  removeChunks(content: string, count: number): Promise<void>;
 }

@@ -75,6 +75,9 @@ export const lineSchema = z.discriminatedUnion("type", [
     ),
   }),
   line("moves", { queue: identifier, tasks: z.array(stored<MoveTask>(records.moveTask)) }),
+  // The next bytes of a blob. Those of one that no `blob` line completes are thrown away.
+  line("chunk", { application: records.applicationName, blob: records.blob.shape.id, base64: z.string() }),
+  line("blob", { application: records.applicationName, blob: records.blob }),
   // All the messages of a range, in order.
   line("messages", { ...inPartition, after: position, through: position, messages: z.array(message) }),
   line("head", { ...inPartition, last: position, lastDeferred: position, total: count }),

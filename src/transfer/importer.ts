@@ -3,6 +3,7 @@ import { changeMoves } from "../core/work/move-list.ts";
 import { MAX_PARTITIONS } from "../model/limits.ts";
 import type { QueueRef } from "../store/store.ts";
 import { withTaskPool } from "../support/task-pool.ts";
+import { BlobImporter } from "./blobs.ts";
 import { importClaims } from "./claims.ts";
 import { decodeLines } from "./codec.ts";
 import { FORMAT, type LineOf, Totals } from "./format.ts";
@@ -54,18 +55,25 @@ export async function importStore(
   const lines = decodeLines(input);
   const { line: header } = (await lines.next()).value as { line: LineOf<typeof FORMAT> };
   const staging = new Staging(core, header.id, replaceEmpty);
+  const blobs = new BlobImporter(core);
 
-  await withTaskPool(BYTES_AT_ONCE, async (submit) => {
+  const storing = withTaskPool(BYTES_AT_ONCE, async (submit) => {
     for await (const { line, bytes } of lines) {
       if (line.type === "application") await staging.addApplication(line.record);
       else if (line.type === "key") await staging.addKey(line.record);
       else if (line.type !== FORMAT && line.type !== "end" && !staging.isDataStored) {
-        await submit(targetOf(line), Math.max(bytes, MIN_LINE_WEIGHT), () => storeLine(core, staging, line));
+        if (line.type === "queue") blobs.noteQueue(line.record);
+        if (line.type === "chunk") await blobs.addChunk(line);
+        else if (line.type === "blob") await blobs.complete(line);
+        else
+          await submit(targetOf(line), Math.max(bytes, MIN_LINE_WEIGHT), () => storeLine(core, staging, blobs, line));
       }
       totals.add(line);
       onProgress?.(totals);
     }
   });
+  // Should this fail, the blobs go when their leases end.
+  await storing.finally(() => blobs.close().catch(() => {}));
   return { totals, changed: await staging.publish() };
 }
 
@@ -76,7 +84,7 @@ function targetOf(line: DataLine): string {
   return "group" in line ? `${line.queue} group ${line.group}` : `${line.queue} partition ${line.partition}`;
 }
 
-async function storeLine(core: Core, staging: Staging, line: DataLine): Promise<void> {
+async function storeLine(core: Core, staging: Staging, blobs: BlobImporter, line: DataLine): Promise<void> {
   if (line.type === "queue") return staging.addQueue(line.record);
   const id = await staging.ids.of(line.queue);
   // Whatever a queue's own consistency, its data must be there for every data centre when the import ends.
@@ -97,6 +105,7 @@ async function storeLine(core: Core, staging: Staging, line: DataLine): Promise<
         const { attributes } = message;
         if (attributes?.deadLetter || attributes?.via) message.attributes = await staging.ids.translate(attributes);
       }
+      await blobs.addReferences(id, line);
       return importMessages(core, queue, line);
     case "head":
       return core.store.logs.restore(queue, line.partition, line, []);

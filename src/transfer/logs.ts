@@ -7,6 +7,7 @@ import { decoded, type Message } from "../model/message.ts";
 import type { Queue } from "../model/records.ts";
 import type { Head, QueueRef, Store } from "../store/store.ts";
 import { itemAt, mapConcurrently } from "../support/collections.ts";
+import type { BlobExporter } from "./blobs.ts";
 import { type Emit, type ExportedMessage, fromExported, type LineOf, toExported } from "./format.ts";
 
 const PAGE_MESSAGES = 1000;
@@ -43,6 +44,7 @@ export async function exportPartition(
   partition: number,
   earlier: Head,
   emit: Emit,
+  blobs: BlobExporter,
 ): Promise<{ head: Head; missed: number }> {
   const head = await store.logs.head(queue, partition);
   let missed = head.total - earlier.total;
@@ -50,9 +52,10 @@ export async function exportPartition(
 
   const place = { queue: queue.id, partition };
   for await (const page of pagesOf(store, queue, partition, { after: earlier.last, through: head.last })) {
+    const present = await blobs.exportFor(queue, page.messages);
     const messages = hasSubscribers(queue)
-      ? await mapConcurrently(page.messages, NOTES_AT_ONCE, (message) => withDeliveries(store, queue, message))
-      : page.messages.map(toExported);
+      ? await mapConcurrently(present, NOTES_AT_ONCE, (message) => withDeliveries(store, queue, message))
+      : present.map(toExported);
     await emit({ type: "messages", ...place, ...page, messages });
     missed -= messages.length;
   }

@@ -9,6 +9,7 @@ import type { Collection, Head } from "../store/store.ts";
 import { oneTo, sumOf } from "../support/collections.ts";
 import { KeyedMutex } from "../support/keyed-mutex.ts";
 import { withTaskPool } from "../support/task-pool.ts";
+import { BlobExporter } from "./blobs.ts";
 import type { ClaimExporter } from "./claims.ts";
 import type { Emit } from "./format.ts";
 import { exportGroup, exportOutcomes } from "./groups.ts";
@@ -48,6 +49,7 @@ export class QueueExporter {
   private readonly queues: Collection<Queue>;
   /** Kept only for queues that are downstream of others, since no other is come back to. */
   private readonly bookmarks = new Map<string, Bookmark>();
+  private readonly blobs: BlobExporter;
   private readonly mutex = new KeyedMutex();
 
   constructor(
@@ -57,6 +59,7 @@ export class QueueExporter {
     private readonly emit: Emit,
   ) {
     this.queues = core.store.queuesOf(application);
+    this.blobs = new BlobExporter(core, emit);
   }
 
   async exportAll(): Promise<void> {
@@ -131,7 +134,14 @@ export class QueueExporter {
       if (queue.partitions > bookmark.heads.length) await this.emit({ type: "queue", record });
       for (const partition of oneTo(queue.partitions)) {
         const earlier = bookmark.heads[partition - 1] ?? EMPTY_HEAD;
-        const { head, missed } = await exportPartition(this.core.store, queue, partition, earlier, this.emit);
+        const { head, missed } = await exportPartition(
+          this.core.store,
+          queue,
+          partition,
+          earlier,
+          this.emit,
+          this.blobs,
+        );
         bookmark.heads[partition - 1] = head;
         bookmark.missed += Math.max(0, missed);
       }

@@ -6,6 +6,7 @@ import { cronRule } from "../core/schedules/rules.ts";
 import { knownZone } from "../core/schedules/zones.ts";
 import { ENDINGS } from "../core/work/ledger/outcomes.ts";
 import { MOVE_STATES } from "../core/work/move-list.ts";
+import { BLOB_ID } from "../model/blob.ts";
 import type { MessageId } from "../model/ids.ts";
 import {
   MAX_GROUPS,
@@ -38,7 +39,7 @@ export const identifier = z.string().regex(/^[\w.-]{1,64}$/);
 export const partition = z.int().min(1).max(MAX_PARTITIONS);
 export const position = z.custom<MessageId>((value) => typeof value === "string" && /^[0-9a-f]{31}$/.test(value));
 
-const applicationName = z.string().refine((name) => applicationNameFault(name) === undefined);
+export const applicationName = z.string().refine((name) => applicationNameFault(name) === undefined);
 const name = z.string().refine((text) => nameFault(text) === undefined);
 const text = z.string();
 const texts = z.record(text, text);
@@ -130,6 +131,8 @@ const deadLetter = z.object({
   ...some({ firstReservedAt: time, earlier: z.object({ messageId: position, reservedCount: count }) }),
 });
 
+export const blob = z.strictObject({ id: text.regex(BLOB_ID), size: count, sha256: text.regex(/^[0-9a-f]{64}$/) });
+
 export const attributes = z.object(
   some({
     // These three are sent as headers.
@@ -137,6 +140,7 @@ export const attributes = z.object(
     traceparent: text.refine(isTraceparent),
     tracestate: text.refine((given) => keptTracestate(given).tracestate === given),
     metadata: texts,
+    blob,
     availableAt: time,
     maxReservations: positive,
     keepResultSeconds: ttl.min(1),

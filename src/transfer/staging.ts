@@ -1,3 +1,5 @@
+import { ReferenceLedger } from "../core/blobs/reference-ledger.ts";
+import { sweepTimerOf } from "../core/blobs/sweep-timers.ts";
 import type { Core } from "../core/core.ts";
 import { topics } from "../core/signals.ts";
 import { everyRecord } from "../core/tenants/applications.ts";
@@ -109,7 +111,8 @@ export class Staging {
 
   private async publishQueue(queue: Queue): Promise<void> {
     const queues = this.core.store.queuesOf(queue.application);
-    const isNew = await queues.swap(queue.name, undefined, { ...queue, revision: randomName() });
+    const hasBlobs = (await new ReferenceLedger(this.core.store.ledgers, queue.id).exists()) || undefined;
+    const isNew = await queues.swap(queue.name, undefined, { ...queue, hasBlobs, revision: randomName() });
     if (!isNew && (await queues.get(queue.name))?.id !== queue.id) {
       throw new Error(
         `A different queue ${queue.application}/${queue.name} was created during the import. ` +
@@ -119,6 +122,7 @@ export class Staging {
     const hasSchedules = async (): Promise<boolean> => (await this.core.schedules.list(queue)).length > 0;
     const isMoving = async (): Promise<boolean> => (await this.core.moves.list(queue))[0]?.state === "running";
     if (isWorked(queue) || (await hasSchedules()) || (await isMoving())) await this.core.timers.set(queue);
+    if (hasBlobs) await this.core.timers.set(sweepTimerOf(queue));
   }
 
   /** The application that has this name in the store. It throws unless the import may take the name. */
@@ -139,6 +143,7 @@ export class Staging {
   /** Drops what an interrupted import of some other export left behind. */
   private async discard(queue: Queue): Promise<void> {
     const { store } = this.core;
+    if (await new ReferenceLedger(store.ledgers, queue.id).exists()) await this.core.timers.set(sweepTimerOf(queue));
     await store.discard(queue);
     for (const ledger of ledgersOf(queue)) await store.ledgers.drop(queue, ledger);
   }

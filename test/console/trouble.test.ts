@@ -205,7 +205,7 @@ describe.skipIf(!hasChromium)("the console in trouble", () => {
     await expect(parse).rejects.toThrow("TrustedHTML");
   });
 
-  test("binary and very long bodies are shown in part, and download whole", async () => {
+  test("binary, very long and blob bodies are shown in part, and download whole", async () => {
     const site = await startSite();
     const queue = await site.client.createQueue();
     const long = "long ".repeat(200_000);
@@ -216,5 +216,13 @@ describe.skipIf(!hasChromium)("the console in trouble", () => {
     await page.getByText("Only the start is shown").waitFor();
     const [download] = await Promise.all([page.waitForEvent("download"), buttonIn(page, "Download").click()]);
     expect((await readFile(await download.path(), "utf8")) === long).toBe(true);
+
+    await confirm(page, "Close");
+    await queue.upload(Buffer.from(long + long));
+    await page.reload();
+    await buttonIn(page, "2 MB").click();
+    await page.getByText("The body is a blob").waitFor();
+    const [blob] = await Promise.all([page.waitForEvent("download"), buttonIn(page, "Download").click()]);
+    expect((await readFile(await blob.path(), "utf8")) === long + long).toBe(true);
   });
 });

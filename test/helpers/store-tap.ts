@@ -28,6 +28,7 @@ export class StoreTap {
     logs: this.tapped("logs", store.logs),
     dedupe: this.tapped("dedupe", store.dedupe),
     ledgers: this.tapped("ledgers", store.ledgers),
+    blobs: this.tapped("blobs", store.blobs),
   });
 
   /** The calls that finish while an action runs. */

@@ -8,7 +8,7 @@ import { serverForSuite, serverForTest } from "../helpers/server.ts";
 import { sqlite } from "../helpers/stores.ts";
 
 const MIB = 2 ** 20;
-const suite = serverForSuite(sqlite, { settings: { maxBodyBytes: MIB, maxRequestBytes: 2 * MIB } });
+const suite = serverForSuite(sqlite, { settings: { maxBodyBytes: MIB, maxBlobBytes: MIB, maxRequestBytes: 2 * MIB } });
 const brotli = (input: string | Buffer) =>
   brotliCompressSync(input, { params: { [constants.BROTLI_PARAM_QUALITY]: 2 } });
 
@@ -37,10 +37,14 @@ describe.each<[string, (input: string | Buffer) => Buffer]>([
     const queue = await suite.api.createQueue();
     const post = (body: Buffer) => send(`${queue}/messages`, body);
     await expectFaults(post(compress(Buffer.alloc(MIB + 1))), 413, { body: expect.stringContaining(`${MIB}`) });
-    await expectFaults(post(compress(Buffer.alloc(20 * MIB))), 413, { request: expect.stringContaining("Inflates") });
+    await expectFaults(send(queue, compress(Buffer.alloc(20 * MIB))), 413, {
+      request: expect.stringContaining("Inflates"),
+    });
     const whole = compress("some text, some text");
     for (const body of [whole.subarray(0, -3), Buffer.concat([whole, Buffer.from("more")]), Buffer.from("plain")]) {
-      await expectFaults(post(body), 400, { "Content-Encoding": expect.stringContaining("damaged") });
+      for (const path of [queue, `${queue}/messages`]) {
+        await expectFaults(send(path, body), 400, { "Content-Encoding": expect.stringContaining("damaged") });
+      }
     }
     expect((await suite.api.read(queue)).messages).toEqual([]);
     await vi.waitFor(() => expect(suite.server.core.memory.bytes).toBe(0));

@@ -22,9 +22,10 @@ export function sendMsg(ctx: AppContext, msg: string, fields: object = {}): void
   sendJson(ctx, 200, { ...fields, msg });
 }
 
-export function presentMessage({ message: { id, body }, count }: InspectedMessage): object {
+/** IronMQ has no blobs, so such a message's body is the notice that says how to fetch it. */
+export function presentMessage({ message: { id, body, attributes }, count }: InspectedMessage): object {
   return typeof body === "string"
-    ? { id: formatId(id), body, reserved_count: count }
+    ? { id: formatId(id), body, blob: attributes?.blob, reserved_count: count }
     : { id: formatId(id), body: body.toString("base64"), encoding: "base64", reserved_count: count };
 }
 

@@ -6,7 +6,7 @@ import { parseForm } from "./params.ts";
 import type { Route } from "./route.ts";
 import { messageFields, traceFields } from "./schemas.ts";
 
-const MESSAGE_FIELDS = [...Object.keys({ ...messageFields.shape, ...traceFields.shape }), "keep_headers"];
+const MESSAGE_FIELDS = [...Object.keys({ ...messageFields.shape, ...traceFields.shape }), "keep_headers", "blob_id"];
 
 const adviceOnPost = (field: string): string | undefined =>
   MESSAGE_FIELDS.includes(field)

@@ -4,7 +4,7 @@ import type { z } from "zod";
 import { type NewMessage, partitionFault } from "../../core/post/drafts.ts";
 import { inTurns, readBatch } from "../../http/batches.ts";
 import type { RouteContext, State } from "../../http/context.ts";
-import { compiled, faultsOf, quoted } from "../../http/fields.ts";
+import { compiled, faultsOf, isBlank, quoted } from "../../http/fields.ts";
 import { isObject } from "../../http/json.ts";
 import { inTrace, traceIn, traceOfRequest } from "../../http/traces.ts";
 import { type Place, warn, warnOfUnknownFields } from "../../http/warnings.ts";
@@ -12,7 +12,8 @@ import { Failure, fail, inBatch } from "../../model/errors.ts";
 import { type Body, bodyOf } from "../../model/message.ts";
 import type { Trace } from "../../model/trace.ts";
 import type { Steps } from "../../support/scheduler.ts";
-import { batchEntry, messageFields, traceFields } from "./schemas.ts";
+import type { GivenMessage } from "./blobs.ts";
+import { batchEntry, blobEntry, messageFields, traceFields } from "./schemas.ts";
 
 const ONE_MESSAGE = "To store the whole request as one message, post it to /v1/{app}/{queue}/messages";
 
@@ -24,6 +25,9 @@ const BATCH: Place = {
   adviceOn: (field) => (Object.hasOwn(batchEntry.shape, field) ? "Give it in each of the messages" : ONE_MESSAGE),
 };
 const ENTRY: Place = { name: "a message of the batch", known: [...Object.keys(batchEntry.shape), ...TRACE_FIELDS] };
+const BLOB_ENTRY: Place = { ...ENTRY, known: [...ENTRY.known, "blob_id"] };
+
+export const NOT_BOTH = "Give a body or a blob_id, and not both";
 
 export function messageOf(ctx: RouteContext, body: Body, fields: z.output<typeof messageFields>): NewMessage {
   const { content_type: contentType, metadata, max_reservations: maxReservations } = fields;
@@ -76,7 +80,7 @@ function withOtherRoute(error: unknown): never {
   throw text ? fail.unreadable(`${text}. ${ONE_MESSAGE}`) : error;
 }
 
-export async function batchOf(ctx: RouteContext): Promise<NewMessage[]> {
+export async function batchOf(ctx: RouteContext): Promise<GivenMessage[]> {
   const batch = await readBatch(ctx, { fieldName: inBatch, jsonAsBodies: true }).catch(withOtherRoute);
   if (!Array.isArray(batch.messages)) throw fail.unreadable(`A batch must be {"messages": [...]}. ${ONE_MESSAGE}`);
   warnOfUnknownFields(ctx, batch, BATCH);
@@ -98,17 +102,37 @@ export function readEntry(
   const read = isReadable
     ? { message: messageOf(ctx, bytes ? bodyOf(bytes) : data.body, data), fields: data }
     : undefined;
-  warnOfUnknownFields(ctx, entry, placeName ? { ...ENTRY, name: placeName } : ENTRY);
+  warnOfUnknownFields(ctx, entry, placeName ? { ...ENTRY, name: placeName } : BLOB_ENTRY);
   return read;
 }
 
-function* checkEntries(ctx: RouteContext, entries: readonly unknown[], trace: Trace | undefined): Steps<NewMessage[]> {
-  const messages: NewMessage[] = [];
+function readBlobEntry(
+  ctx: RouteContext,
+  entry: Record<string, unknown>,
+  index: number,
+  faults: Record<string, string>,
+): { message: GivenMessage } | undefined {
+  const { data, error } = blobEntry.safeParse(entry);
+  const hasBody = !isBlank(entry.body ?? null);
+  if (error) Object.assign(faults, faultsOf(error, index));
+  if (hasBody) faults[`${index}.body`] = NOT_BOTH;
+  if (!isBlank(entry.encoding ?? null)) warn(ctx, "encoding had no effect, because the message has a blob_id");
+  warnOfUnknownFields(ctx, entry, BLOB_ENTRY);
+  return data && !hasBody ? { message: { ...messageOf(ctx, "", data), blobId: data.blob_id } } : undefined;
+}
+
+function* checkEntries(
+  ctx: RouteContext,
+  entries: readonly unknown[],
+  trace: Trace | undefined,
+): Steps<GivenMessage[]> {
+  const messages: GivenMessage[] = [];
   const faults: Record<string, string> = {};
   for (const [index, entry] of entries.entries()) {
     if (!isObject(entry)) faults[index] = `${quoted(entry ?? "null")} is not an object`;
     else {
-      const read = readEntry(ctx, entry, index, faults);
+      const hasBlob = entry.blob_id !== undefined && !isBlank(entry.blob_id);
+      const read = (hasBlob ? readBlobEntry : readEntry)(ctx, entry, index, faults);
       if (read) messages.push(inTrace(read.message, traceIn(ctx, entry, trace)));
       yield;
     }

@@ -1,14 +1,15 @@
 import { createHash } from "node:crypto";
 import type { z } from "zod";
-import type { NewMessage } from "../../core/post/drafts.ts";
+import { withBlob } from "../../core/blobs/blobs.ts";
 import { sendJsonList } from "../../http/answers.ts";
 import { inTurns } from "../../http/batches.ts";
 import { pathParam, type RouteContext } from "../../http/context.ts";
 import { inTrace, traceOfRequest } from "../../http/traces.ts";
 import { warn } from "../../http/warnings.ts";
-import { bareField, type FieldNamer, fail } from "../../model/errors.ts";
+import { bareField, type FieldNamer, fail, inBatch } from "../../model/errors.ts";
 import { itemAt } from "../../support/collections.ts";
 import type { Steps } from "../../support/scheduler.ts";
+import { type GivenMessage, namesBlob, withNamedBlobs } from "./blobs.ts";
 import { messageList, postedJson } from "./message-lists.ts";
 import { batchOf } from "./new-messages.ts";
 import { isJson, queryOf, refsInPath } from "./params.ts";
@@ -24,12 +25,17 @@ const postOptionsOf = (ctx: RouteContext): z.output<typeof postOptions> =>
 
 export const wantsQueueCreated = (ctx: RouteContext): boolean => postOptionsOf(ctx).create === true;
 
-/** The body is part of it, so a key that is reused by mistake can never swallow a different message. */
-function* fingerprintOf(ctx: RouteContext, salt: string): Steps<string | undefined> {
+function idempotencyKeyOf(ctx: RouteContext): string {
   const key = ctx.get("idempotency-key");
-  if (key === "") return undefined;
   if (key.length > MAX_IDEMPOTENCY_KEY)
     throw fail.field("Idempotency-Key", `Longer than maximum length ${MAX_IDEMPOTENCY_KEY}`);
+  return key;
+}
+
+/** The body is part of it, so a key that is reused by mistake can never swallow a different message. */
+function* fingerprintOf(ctx: RouteContext, salt: string): Steps<string | undefined> {
+  const key = idempotencyKeyOf(ctx);
+  if (key === "") return undefined;
   const { body } = ctx.state;
   const hash = createHash("sha256").update(`${salt}${key}\n`);
   for (let at = 0; at < body.length; at += HASHED_AT_ONCE) {
@@ -57,11 +63,28 @@ export async function postMessages(ctx: RouteContext): Promise<void> {
   await post(ctx, [inTrace(rawMessageOf(ctx), traceOfRequest(ctx))], bareField);
 }
 
-/** The same bytes can be a batch on the other route. No key has a line break, so this salt keeps the two apart. */
-export const postMessage = (ctx: RouteContext): Promise<void> => post(ctx, [singleMessageOf(ctx)], bareField, "\n");
+/** The same bytes can be a batch on the other route. No key has a line break, so the salts keep each kind apart. */
+export async function postMessage(ctx: RouteContext): Promise<void> {
+  const { posts, blobs } = ctx.core;
+  const { largeBody, application } = ctx.state;
+  const message = singleMessageOf(ctx);
+  if (!largeBody) return await post(ctx, [message], bareField, message.blobId ? `\n\n${message.blobId}` : "\n");
+  // Whatever can be refused without the body is refused before it is sent.
+  idempotencyKeyOf(ctx);
+  if (!wantsQueueCreated(ctx)) await posts.vet(ctx.state.grant.queue, [message], bareField);
+  await blobs.upload({ application: application.name, ...largeBody }, (blob) =>
+    post(ctx, [withBlob(message, blob)], bareField, `\n\n\n${blob.sha256}`),
+  );
+}
 
-async function post(ctx: RouteContext, messages: NewMessage[], fieldName?: FieldNamer, salt = ""): Promise<void> {
+async function post(
+  ctx: RouteContext,
+  given: GivenMessage[],
+  fieldName: FieldNamer = inBatch,
+  salt = "",
+): Promise<void> {
   const { posts } = ctx.core;
+  const messages = given.some(namesBlob) ? await withNamedBlobs(ctx, given, fieldName) : given;
   const options = { fingerprint: await inTurns(ctx, fingerprintOf(ctx, salt)), fieldName };
   const { create, retention } = postOptionsOf(ctx);
   if (retention && !create) warn(ctx, "retention had no effect without create=true. To change it, PUT it to the queue");

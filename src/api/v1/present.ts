@@ -2,10 +2,10 @@
 
 import { type AppContext, sendJson } from "../../http/context.ts";
 import type { FailureRenderer } from "../../http/failures.ts";
-import { setWarningHeaders, warningsOf } from "../../http/warnings.ts";
+import { warningsOf } from "../../http/warnings.ts";
 import { formatId, timestampOf } from "../../model/ids.ts";
 import { DEFAULT_MAX_RESERVATIONS, DEFAULT_MAX_RESERVED_PER_KEY, DEFAULT_TIMEOUT_SECONDS } from "../../model/limits.ts";
-import { bytesOf, contentTypeOf, customDataOf, type Message } from "../../model/message.ts";
+import { contentTypeOf, customDataOf, type Message } from "../../model/message.ts";
 import type { Queue, WorkSettings } from "../../model/records.ts";
 import { traceHeadersOf } from "../../model/trace.ts";
 import { remedyFor } from "./remedies.ts";
@@ -22,20 +22,33 @@ export function sendOk(ctx: AppContext, fields: object = {}, status = 200): void
 
 export const seconds = (milliseconds: number): number => milliseconds / 1000;
 
-/** Answers with a message's own bytes. The sandbox gives a stored page no script and no part in our origin. */
-export function sendRawMessage(ctx: AppContext, message: Message): void {
-  const { id, partition, body, attributes } = message;
+/** Tags an answer, and turns it into a 304 if the caller has it. Every reuse must be checked with us first. */
+export function isUnchanged(ctx: AppContext, tag: string): boolean {
+  ctx.set("ETag", tag);
+  ctx.set("Cache-Control", ctx.state.grant.queue.type === "public" ? "no-cache" : "private, no-cache");
+  // Koa's `fresh` says no whenever the request has "no-cache", which fetch adds to every conditional request.
+  const isHeld = ctx.get("if-none-match").includes(tag);
+  if (isHeld) ctx.status = 304;
+  return isHeld;
+}
+
+/** The sandbox gives a stored page no script and no part in our origin. */
+export function setBytesHeaders(ctx: AppContext, type: string): void {
+  ctx.set({ "Content-Type": type, "Content-Security-Policy": "sandbox; default-src 'none'" });
+}
+
+/** For an answer that is a message's own bytes. */
+export function setMessageHeaders(ctx: AppContext, message: Message): void {
+  const { id, partition, attributes } = message;
+  setBytesHeaders(ctx, contentTypeOf(message));
   ctx.set({
-    "Content-Type": contentTypeOf(message),
-    "Content-Security-Policy": "sandbox; default-src 'none'",
     "X-Message-Id": formatId(id),
     "X-Partition": String(partition),
     "X-Timestamp": timestampOf(id),
     ...traceHeadersOf(attributes),
   });
   if (attributes?.metadata) ctx.set("X-Custom-Data", customDataOf(attributes.metadata));
-  setWarningHeaders(ctx);
-  ctx.body = bytesOf(body);
+  if (attributes?.blob) ctx.set("X-Blob-Id", attributes.blob.id);
 }
 
 export function presentWorkSettings(settings: WorkSettings): object {

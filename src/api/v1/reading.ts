@@ -7,15 +7,17 @@ import { DEFAULT_GROUP } from "../../core/work/group-rules.ts";
 import { isHeld } from "../../core/work/ledger/entry.ts";
 import { sendEncodedList, sendJsonList } from "../../http/answers.ts";
 import type { RouteContext } from "../../http/context.ts";
-import { warn } from "../../http/warnings.ts";
+import { answerRange } from "../../http/ranges.ts";
+import { setWarningHeaders, warn } from "../../http/warnings.ts";
 import { fail } from "../../model/errors.ts";
 import { MAX_READ_MESSAGES } from "../../model/limits.ts";
-import type { Message } from "../../model/message.ts";
+import { bytesOf, type Message } from "../../model/message.ts";
 import { messageJson, moreFields } from "../../model/message-json.ts";
 import { sumOf } from "../../support/collections.ts";
+import { sendRequestedBytes } from "./blobs.ts";
 import { LIST_START, listEnd, messageList } from "./message-lists.ts";
 import { queryOf, refInPath, refsInPath, warnOfMissingPartitions } from "./params.ts";
-import { seconds, sendRawMessage } from "./present.ts";
+import { isUnchanged, seconds, setMessageHeaders } from "./present.ts";
 import { rangeRead } from "./schemas.ts";
 
 export function readRequestOf(query: z.output<typeof rangeRead>): ReadRequest {
@@ -33,17 +35,13 @@ export function warnOfPartitions(ctx: RouteContext, { partitions, cursor }: Part
 }
 
 /**
- * Tags an answer, and turns it into a 304 if the caller has it. Every reuse must be checked with us first.
  * Hashing a whole answer would be a sixth of a read's work. The position tells new messages apart for certain, so a
  * checksum is enough for the rest, which only a PUT, a delete or an expiry can change.
  */
-function makeConditional(ctx: RouteContext, content: readonly (string | Buffer)[], position = ""): void {
+function makeConditional(ctx: RouteContext, content: readonly (string | Buffer)[], position = ""): boolean {
   const checksum = content.reduce((sum: number, piece) => crc32(piece, sum), 0);
   const tag = `"${hash("sha1", `${position} ${sumOf(content, (piece) => piece.length)} ${checksum}`, "base64url")}"`;
-  ctx.set("ETag", tag);
-  ctx.set("Cache-Control", ctx.state.grant.queue.type === "public" ? "no-cache" : "private, no-cache");
-  // Koa's `fresh` says no whenever the request has "no-cache", which fetch adds to every conditional request.
-  if (ctx.get("if-none-match").includes(tag)) ctx.status = 304;
+  return isUnchanged(ctx, tag);
 }
 
 export async function readMessages(ctx: RouteContext): Promise<void> {
@@ -86,6 +84,10 @@ export async function messageInPath(ctx: RouteContext): Promise<Message> {
 
 export async function getBody(ctx: RouteContext): Promise<void> {
   const message = await messageInPath(ctx);
-  sendRawMessage(ctx, message);
-  makeConditional(ctx, [message.body]);
+  setMessageHeaders(ctx, message);
+  if (message.attributes?.blob) return sendRequestedBytes(ctx, message.attributes.blob);
+  const bytes = bytesOf(message.body);
+  const range = makeConditional(ctx, [message.body]) ? undefined : answerRange(ctx, bytes.length);
+  setWarningHeaders(ctx);
+  ctx.body = bytes.subarray(range?.start, range?.end);
 }

@@ -18,6 +18,11 @@ const REMEDIES: Remedies = {
     cursor: "Pass a cursor from an ascending read of this queue, unchanged, or leave it out and give since",
     otherwise: "Correct each field that error_msg names, and send the request again. /openapi.json describes them all",
   },
+  "too-large": {
+    otherwise:
+      "Send less at once, or post one large body to /v1/{app}/{queue}/messages, which makes a blob of it. " +
+      "`pigeonhole serve --help` shows the limits that an operator can raise",
+  },
   unauthenticated: {
     otherwise: `Get a new token from POST /auth/v1/{app}/tokens, or from its issuer. If this is a key: ${SEND_A_KEY}`,
   },

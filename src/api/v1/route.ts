@@ -21,11 +21,13 @@ export interface Route {
   json?: z.ZodObject;
   /** Whether the body can be one message's bytes. */
   takesBytes?: boolean;
+  /** Whether those bytes can be so many as to make a blob. */
+  takesBlob?: true;
   /** The status of success, if it is not 200. */
   status?: 201;
   answer?: z.ZodType;
   /** What it answers with besides JSON. */
-  streams?: "bytes" | "reserved bytes" | "events" | "statuses" | "metrics";
+  streams?: "bytes" | "blob" | "reserved bytes" | "events" | "statuses" | "metrics";
 }
 
 /** Routes that the document lists together, by operation id. */

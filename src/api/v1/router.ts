@@ -10,8 +10,8 @@ import { methodAndPath, type Route, type RouteGroup } from "./route.ts";
 
 const { may, mayReadAll, asApplication } = createGuards(credentialsOf);
 
-function guardFor({ access, takesBytes }: Route): RouteMiddleware {
-  const body = takesBytes ? "messages" : "parameters";
+function guardFor({ access, takesBytes, takesBlob }: Route): RouteMiddleware {
+  const body = takesBlob ? "any message" : takesBytes ? "messages" : "parameters";
   if (access === "anyone") return (_ctx, next) => next();
   if (access === "list" || access === "mint") return asApplication(access, body);
   if (access === "read all") return mayReadAll(followedQueuesOf);

@@ -1,6 +1,7 @@
 // Every /v1 route. The router and the OpenAPI document both come from this table.
 
 import type { z } from "zod";
+import { getBlob } from "./blobs.ts";
 import { streamEvents, streamQueues } from "./events.ts";
 import { deleteGroup, listGroups, putGroup, showGroup, showStats } from "./groups.ts";
 import { showMetrics } from "./metrics.ts";
@@ -128,10 +129,12 @@ const messages: Record<string, Route> = {
     access: "post",
     handler: postMessage,
     summary: "Post one message of any type",
-    description: "The body is stored as it is, JSON included. Its fields are headers or in the query, which prevails.",
+    description:
+      "The body is stored as it is, JSON included, and as a blob if it is over `--max-body-bytes`. Its fields are headers or in the query, which prevails.",
     query: requests.messageQuery,
     headers: requests.messageHeaders,
     takesBytes: true,
+    takesBlob: true,
     status: 201,
     answer: answers.posted,
   },
@@ -196,8 +199,16 @@ const messages: Record<string, Route> = {
     access: "read",
     handler: getBody,
     summary: "Get a message's own bytes",
-    headers: requests.conditionalHeaders,
+    headers: requests.bytesHeaders,
     streams: "bytes",
+  },
+  getBlob: {
+    route: `GET ${QUEUE}/blobs/:blob`,
+    access: "read or consume",
+    handler: getBlob,
+    summary: "Get the bytes of a blob that a message in the queue has",
+    headers: requests.bytesHeaders,
+    streams: "blob",
   },
 };
 

@@ -24,6 +24,7 @@ import {
   wordOf,
 } from "../../http/fields.ts";
 import { isObject } from "../../http/json.ts";
+import { BLOB_ID } from "../../model/blob.ts";
 import * as limits from "../../model/limits.ts";
 import { isEmail, isPrinciple, isSubject } from "../../model/names.ts";
 import { CONSISTENCIES, PUSH_TYPES, QUEUE_TYPES, RETENTIONS } from "../../model/records.ts";
@@ -133,6 +134,13 @@ export const batchEntry = messageFields.extend({
   encoding: optional(oneOf(["base64", "utf-8", "utf8"])),
 });
 
+/** Takes the place of a body. */
+export const blobField = z.object({
+  blob_id: optional(z.string(expected("a string")).regex(BLOB_ID, "Must be the 32 hex digits of a message's blob.id")),
+});
+
+export const blobEntry = messageFields.extend(blobField.shape);
+
 export const postOptions = z.object({ create: optional(flag), retention: optional(oneOf(RETENTIONS)) });
 
 const MAX_KEPT_HEADERS = 50;
@@ -146,6 +154,7 @@ const keptHeader = text(200)
 export const messageQuery = messageFields.extend({
   metadata: optional(z.preprocess((value) => [value].flat(), z.array(z.string()))),
   keep_headers: optional(list(keptHeader, MAX_KEPT_HEADERS)),
+  ...blobField.shape,
   ...traceFields.shape,
   ...postOptions.shape,
 });

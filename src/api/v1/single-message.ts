@@ -9,9 +9,10 @@ import { Failure, fail } from "../../model/errors.ts";
 import { bodyOf } from "../../model/message.ts";
 import { decodeHeader } from "../../support/headers.ts";
 import { rememberingLast } from "../../support/memo.ts";
-import { messageOf, partitionFaults } from "./new-messages.ts";
+import type { GivenMessage } from "./blobs.ts";
+import { messageOf, NOT_BOTH, partitionFaults } from "./new-messages.ts";
 import { parseForm } from "./params.ts";
-import { messageFields, messageQuery } from "./schemas.ts";
+import { blobField, messageFields, messageQuery } from "./schemas.ts";
 
 type Given = Record<string, unknown>;
 
@@ -57,13 +58,14 @@ function headerFieldsOf(ctx: RouteContext): Given {
 /** One sender's posts mostly have the same fields. */
 const checkFields = rememberingLast((json: string) => messageFields.safeParse(JSON.parse(json)));
 
-function checkedMessage(ctx: RouteContext, given: Given): NewMessage {
+function checkedMessage(ctx: RouteContext, given: Given, hasBlob = false): NewMessage {
   const { state, core } = ctx;
+  const hasBody = hasBlob || state.body.length > 0;
   const { data, error } = checkFields(JSON.stringify(given));
   if (data) checkBodySize(state.body, "body", core.limits);
-  if (data && state.body.length > 0) return messageOf(ctx, bodyOf(state.body), data);
+  if (data && hasBody) return messageOf(ctx, bodyOf(state.body), data);
   throw new Failure("invalid", {
-    ...(state.body.length === 0 && { body: "Required" }),
+    ...(!hasBody && { body: "Required" }),
     ...partitionFaults(state, given, "partition"),
     ...(error && faultsOf(error)),
   });
@@ -95,7 +97,7 @@ function keptHeaders(ctx: RouteContext, names: readonly string[]): string[] {
 }
 
 /** Fields come in the query too, and it prevails: whoever gives out a webhook's address does not write its headers. */
-export function singleMessageOf(ctx: RouteContext): NewMessage {
+export function singleMessageOf(ctx: RouteContext): GivenMessage {
   const given = headerFieldsOf(ctx);
   const query = parseForm(ctx.querystring);
   for (const [field, header] of FIELD_HEADERS) {
@@ -111,7 +113,21 @@ export function singleMessageOf(ctx: RouteContext): NewMessage {
   });
   const added = [...metadata, ...keptHeaders(ctx, keep_headers)];
   if (added.length > 0) given.metadata = metadataOf([...customDataOf(ctx), ...added]);
-  return inTrace(checkedMessage(ctx, given), traceOfRequest(ctx, query));
+  const blobId = blobIdOf(ctx, query);
+  const hasBlob = blobId !== undefined || ctx.state.largeBody !== undefined;
+  const message = inTrace(checkedMessage(ctx, given, hasBlob), traceOfRequest(ctx, query));
+  return blobId === undefined ? message : { ...message, blobId };
+}
+
+function blobIdOf(ctx: RouteContext, query: Given): string | undefined {
+  const [inQuery, inHeader] = [query.blob_id, ctx.req.headers["x-blob-id"]];
+  if (inQuery === undefined && inHeader === undefined) return undefined;
+  if (inQuery && inHeader && inQuery !== inHeader) {
+    warn(ctx, "The header x-blob-id had no effect, because the query has blob_id");
+  }
+  const { blob_id: id } = parseFields(blobField, { blob_id: inQuery || inHeader });
+  if (id !== undefined && (ctx.state.body.length > 0 || ctx.state.largeBody)) throw fail.field("body", NOT_BOTH);
+  return id;
 }
 
 /** The ways of posting that do not read all of a message's headers. */
@@ -138,10 +154,13 @@ const UNREAD_HEADERS = {
   raw: { headers: [], advice: "" },
 };
 
+const SINGLE_HEADERS = ["x-keep-headers", "x-blob-id"];
+
 export function warnOfUnreadHeaders(ctx: RouteContext, kind: keyof typeof UNREAD_HEADERS): void {
   const { headers, advice } = UNREAD_HEADERS[kind];
   for (const header of headers) if (ctx.req.headers[header]) warn(ctx, `The header ${header} had no effect ${advice}`);
-  if (ctx.req.headers["x-keep-headers"]) {
-    warn(ctx, "The header x-keep-headers had no effect. Only POST /v1/{app}/{queue}/messages reads it");
+  for (const header of SINGLE_HEADERS) {
+    if (!ctx.req.headers[header]) continue;
+    warn(ctx, `The header ${header} had no effect. Only POST /v1/{app}/{queue}/messages reads it`);
   }
 }

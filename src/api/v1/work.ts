@@ -1,16 +1,19 @@
 import { DEFAULT_GROUP } from "../../core/work/group-rules.ts";
+import { whileRenewing } from "../../core/work/renewing.ts";
 import type { Reserved } from "../../core/work/reserve.ts";
 import { type Encoded, sendEncodedList } from "../../http/answers.ts";
+import { sendBlob } from "../../http/blob-answers.ts";
 import type { RouteContext } from "../../http/context.ts";
 import { parseFields, splitList } from "../../http/fields.ts";
 import { Listing } from "../../http/listings.ts";
 import { reserveFor } from "../../http/reserving.ts";
 import { setWarningHeaders, warn, warningsJson } from "../../http/warnings.ts";
 import { formatId } from "../../model/ids.ts";
+import { bytesOf } from "../../model/message.ts";
 import { moreFields } from "../../model/message-json.ts";
 import { LIST_START, listEnd } from "./message-lists.ts";
 import { paramsOf, queryOf, uncheckedParamsOf, warnOfBareIds, warnOfMissingPartitions } from "./params.ts";
-import { seconds, sendOk, sendRawMessage } from "./present.ts";
+import { seconds, sendOk, setMessageHeaders } from "./present.ts";
 import { settlementOf } from "./reports.ts";
 import * as schemas from "./schemas.ts";
 
@@ -24,18 +27,34 @@ function encodedReservation({ json, reservationId, count, until, history }: Rese
   return { json, more };
 }
 
-function sendRawReservation(ctx: RouteContext, reserved: Reserved | undefined): void {
+async function sendRawReservation(ctx: RouteContext, reserved: Reserved | undefined, deletes?: boolean): Promise<void> {
+  setWarningHeaders(ctx);
   if (!reserved) {
-    setWarningHeaders(ctx);
     ctx.status = 204;
     return;
   }
-  sendRawMessage(ctx, reserved.message.decode());
+  const message = reserved.message.decode();
+  setMessageHeaders(ctx, message);
   ctx.set({
     "X-Reservation-Id": reserved.reservationId,
     "X-Reserved-Count": String(reserved.count),
     "X-Reserved-Until": String(seconds(reserved.until)),
   });
+  const blob = message.attributes?.blob;
+  if (!blob) {
+    ctx.body = bytesOf(message.body);
+    return;
+  }
+  ctx.status = 200;
+  // A caller that will settle the message can touch it too.
+  if (!deletes) return sendBlob(ctx, blob);
+  const { reservationId, until } = reserved;
+  const held = {
+    queue: ctx.state.grant.queue,
+    reservationId,
+    seconds: Math.max(1, seconds(until - ctx.core.clock.now())),
+  };
+  await whileRenewing(ctx.core.work, held, () => sendBlob(ctx, blob));
 }
 
 export async function reserveMessages(ctx: RouteContext): Promise<void> {
@@ -50,9 +69,10 @@ export async function reserveMessages(ctx: RouteContext): Promise<void> {
     delete: fields.delete,
     isolating: fields.isolating,
     requestId: fields.request_id,
+    sendsBlobs: raw,
   };
   const reserved = await reserveFor(ctx, group, request, wait);
-  if (raw) sendRawReservation(ctx, reserved[0]);
+  if (raw) await sendRawReservation(ctx, reserved[0], fields.delete);
   else await sendEncodedList(ctx, LIST_START, reserved.map(encodedReservation), listEnd(ctx));
 }
 

@@ -38,13 +38,33 @@ export async function runForJob(command: string[], job: Job, timeoutSeconds: num
     return writeTo(process.stderr, chunk).catch(() => {});
   });
   // A command need not read its input: its exit code alone says how it went.
-  child.stdin?.on("error", () => {}).end(job.message.bytes());
+  child.stdin?.on("error", () => {});
+  // Its input stays open if the rest cannot be fetched, so that it does not take a part for the whole.
+  const stop = new AbortController();
+  const stopListening = onAbort(job.signal, () => stop.abort());
+  let unfetched: { error: unknown } | undefined;
+  feed(child, job, stop.signal).catch((error: unknown) => {
+    if (!stop.signal.aborted) unfetched = { error };
+    stop.abort();
+  });
+  if (job.signal.aborted) stop.abort();
 
-  const failure = await outcomeOf(child, job.signal, timeoutSeconds);
+  const failure = await outcomeOf(child, stop.signal, timeoutSeconds);
+  stopListening();
+  stop.abort();
   child.stdin?.destroy();
   await Promise.all([output?.flush(job.signal), errors.flush(job.signal)]);
   if (output?.failure) throw new CommandError(EXIT.failed, messageOf(output.failure));
+  if (unfetched) throw unfetched.error;
   if (failure) throw errorWithTail(`${program} ${failure}`, tail);
+}
+
+async function feed({ stdin }: ChildProcess, { queue, message }: Job, signal: AbortSignal): Promise<void> {
+  if (!message.blob) return void stdin?.end(message.bytes());
+  for await (const piece of queue.download(message, { signal })) {
+    if (await new Promise((resolve) => stdin?.write(piece, resolve))) return;
+  }
+  stdin?.end();
 }
 
 async function start(

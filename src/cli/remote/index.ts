@@ -1,4 +1,5 @@
 import type { Command } from "commander";
+import { addBodyCommand } from "./body.ts";
 import { addJobsCommand } from "./jobs.ts";
 import { addPostCommand } from "./post.ts";
 import { addQueuesCommand } from "./queues.ts";
@@ -13,6 +14,7 @@ export function addRemoteCommands(program: Command): void {
   addQueuesCommand(program);
   addPostCommand(program);
   addTailCommand(program);
+  addBodyCommand(program);
   addWorkCommand(program);
   addJobsCommand(program);
   addSchedulesCommand(program);

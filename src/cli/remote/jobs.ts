@@ -15,7 +15,7 @@ import { mapConcurrently } from "../../support/collections.ts";
 import { addressOf, distinctAddresses } from "./addresses.ts";
 import { type CommonOptions, remoteAction } from "./command.ts";
 import { CommandError, EXIT } from "./errors.ts";
-import { plural, printLine, printNotice, printTable, report, timeOf } from "./output.ts";
+import { describeBlob, plural, printLine, printNotice, printTable, report, timeOf } from "./output.ts";
 import { redrive } from "./redrive.ts";
 import { count, oneOf, seconds } from "./values.ts";
 
@@ -98,7 +98,9 @@ async function printJobs(jobs: readonly ListedJob[]): Promise<void> {
   );
 }
 
-async function textOf({ body }: Message): Promise<string> {
+async function textOf(message: Message): Promise<string> {
+  if (message.blob) return describeBlob(message.blob);
+  const { body } = message;
   return typeof body === "string" ? body : inflateJob(body).catch(() => `(${plural(body.length, "byte")}, not text)`);
 }
 

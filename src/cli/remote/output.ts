@@ -1,4 +1,5 @@
 import { fstatSync, writeFileSync } from "node:fs";
+import type { BlobInfo } from "../../client/index.ts";
 import { CommandError, EXIT } from "./errors.ts";
 
 /** Control characters, and those that reorder text or break a line. */
@@ -82,3 +83,5 @@ export const timeOf = (date: Date | null): string => date?.toISOString().replace
 function formatCell(cell: Cell): string {
   return typeof cell === "number" ? cell.toLocaleString("en-US") : printable(cell);
 }
+
+export const describeBlob = ({ id, size }: BlobInfo): string => `(blob ${id}, ${plural(size, "byte")})`;

@@ -1,24 +1,25 @@
-import { createReadStream, existsSync } from "node:fs";
-import { PassThrough, type Readable } from "node:stream";
+import { existsSync } from "node:fs";
 import { type Command, Option } from "commander";
-import { hasCode, messageOf } from "../../client/errors.ts";
+import { hasCode } from "../../client/errors.ts";
 import type { Client, Posted, PostOptions, Queue } from "../../client/index.ts";
 import { gunzipIfNeeded } from "../../support/gzip.ts";
 import { interruptible } from "../signals.ts";
 import { warnUnused } from "../unused-flags.ts";
 import { type CommonOptions, remoteAction } from "./command.ts";
 import { asCommandError, CommandError, EXIT } from "./errors.ts";
+import { openInput } from "./file-input.ts";
 import { checkingJson, warnUnlessJson } from "./json-input.ts";
 import { OutputError, plural, printNotice, report, write } from "./output.ts";
+import { postFile } from "./post-file.ts";
 import { Progress } from "./progress.ts";
 import { type Line, readLines } from "./text-input.ts";
 import { count, pairs, seconds } from "./values.ts";
 
 const LINES_PER_REQUEST = 1000;
-const MAX_FILE_BYTES = 64 * 1024 * 1024;
 
 export interface Options extends CommonOptions {
   file?: string;
+  blobId?: string;
   lines?: string;
   encoding?: string;
   fromLine?: number;
@@ -46,7 +47,12 @@ export function addPostCommand(program: Command): void {
     .description("post a message, a file, or each line of standard input")
     .argument("<queue>")
     .argument("[body]", "one message, or - for each line of standard input")
-    .addOption(new Option("--file <path>", "post a file, or - for standard input, as one message").conflicts("lines"))
+    .addOption(
+      new Option("--file <path>", "post a file, or - for standard input, as one message of any size").conflicts(
+        "lines",
+      ),
+    )
+    .addOption(new Option("--blob-id <id>", "post a message that shares another's blob").conflicts(["file", "lines"]))
     .option("--lines <path>", "post each line of a file")
     .option("--encoding <name>", "of the lines, if not UTF-8 or UTF-16")
     .option("--from-line <n>", "start at this line, to resume after a failure", count)
@@ -79,15 +85,25 @@ async function post(client: Client, options: Options, name: string, operand?: st
   if (operand !== undefined && (options.file ?? options.lines) !== undefined) {
     throw new CommandError(EXIT.usage, "Both a body and a file were given.", "Give one or the other.");
   }
-  const body = options.file === undefined ? argument : await readWhole(options.file);
-  warnOfUnusedFlags(options, body === undefined);
-  if (body === undefined) return interruptible((stopping) => postLines(queue, options, stopping));
+  if (operand !== undefined && options.blobId !== undefined) {
+    throw new CommandError(EXIT.usage, "Both a body and --blob-id were given.", "Give one or the other.");
+  }
+  const postsLines = (argument ?? options.file ?? options.blobId) === undefined;
+  warnOfUnusedFlags(options, postsLines);
+  if (postsLines) return interruptible((stopping) => postLines(queue, options, stopping));
 
-  if (argument !== undefined) warnIfPath(argument);
-  warnUnlessJson(body, options.contentType);
-  const posted = await queue.post(body, { ...postOptions(options), ...traceOf(options) });
+  const posted = await postOne(queue, options, argument);
   const address = `${posted.partition}:${posted.id}`;
   await report(options, posted, posted.duplicate ? `${address} (a duplicate: nothing was stored)` : address);
+}
+
+function postOne(queue: Queue, options: Options, body = ""): Promise<Posted> {
+  const fields = { ...postOptions(options), ...traceOf(options) };
+  if (options.file !== undefined) return postFile(queue, options.file, fields);
+  if (options.blobId !== undefined) return queue.postBlob(options.blobId, fields);
+  warnIfPath(body);
+  warnUnlessJson(body, options.contentType);
+  return queue.post(body, fields);
 }
 
 /** The variables are OpenTelemetry's. One trace's state must not go with another's parent, so a flag replaces both. */
@@ -131,7 +147,7 @@ async function postLines(queue: Queue, options: Options, stopping: AbortSignal):
   let stored = 0;
   let nextLine = fromLine;
   try {
-    const input = startingAt(fromLine, readLines(gunzipIfNeeded(open(path, stopping)), encoding));
+    const input = startingAt(fromLine, readLines(gunzipIfNeeded(openInput(path, stopping)), encoding));
     for await (const lines of checkingJson(input, options.contentType)) {
       for await (const results of postInOrder(queue, lines, fields, stopping)) {
         stored += results.length;
@@ -213,38 +229,4 @@ export function postOptions(options: Options): PostOptions {
     ...debounce,
     ...durations,
   };
-}
-
-async function* open(path: string, stopping?: AbortSignal): AsyncGenerator<Buffer> {
-  try {
-    const input: Readable = path === "-" ? process.stdin : createReadStream(path, { highWaterMark: 1024 * 1024 });
-    // Destroying a file's stream would wait for a read, which a named pipe may never finish.
-    const chunks = input.pipe(new PassThrough({ signal: stopping }));
-    input.on("error", (error) => chunks.destroy(error));
-    yield* chunks.on("close", () => input.destroy());
-  } catch (error) {
-    stopping?.throwIfAborted();
-    throw new CommandError(
-      EXIT.usage,
-      `Cannot read ${path}: ${messageOf(error)}`,
-      "Check the path and its permissions.",
-    );
-  }
-}
-
-async function readWhole(path: string): Promise<Buffer> {
-  const chunks: Buffer[] = [];
-  let size = 0;
-  for await (const chunk of open(path)) {
-    chunks.push(chunk);
-    size += chunk.length;
-    if (size > MAX_FILE_BYTES) {
-      throw new CommandError(
-        EXIT.usage,
-        `${path} is too large for one message.`,
-        "Post each of its lines with --lines.",
-      );
-    }
-  }
-  return Buffer.concat(chunks);
 }

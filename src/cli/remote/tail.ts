@@ -3,7 +3,7 @@ import type { Client, FollowOptions, Message, Queue } from "../../client/index.t
 import { parseDuration } from "../../support/units.ts";
 import { type CommonOptions, remoteAction } from "./command.ts";
 import { CommandError, EXIT } from "./errors.ts";
-import { plural, printLine, printNotice, write } from "./output.ts";
+import { describeBlob, plural, printLine, printNotice, write } from "./output.ts";
 import { count, list } from "./values.ts";
 
 const LAST_BY_DEFAULT = 10;
@@ -49,7 +49,7 @@ async function tailSeveral(client: Client, options: Options, names: string[]): P
     );
   }
   const messages = client.follow(names, { since: readSince(since.trim()), where, partitions, onError });
-  for await (const message of messages) await print(message, options);
+  for await (const message of messages) await print(client.queue(message.queue ?? ""), message, options);
 }
 
 async function tail(client: Client, options: Options, name: string, others: string[]): Promise<void> {
@@ -57,7 +57,7 @@ async function tail(client: Client, options: Options, name: string, others: stri
   const queue = client.queue(name);
   const selection = { since: await startOf(queue, options), where: options.where, partitions: options.partitions };
   const messages = options.follow ? queue.follow({ ...selection, onError }) : readToEnd(queue, selection);
-  for await (const message of messages) await print(message, options);
+  for await (const message of messages) await print(queue, message, options);
 }
 
 async function startOf(queue: Queue, { since, where, last, partitions }: Options): Promise<FollowOptions["since"]> {
@@ -122,12 +122,19 @@ function byTime(a: Pick<Message, "timestamp">, b: Pick<Message, "timestamp">): n
   return Number(a.timestamp) - Number(b.timestamp) || a.timestamp.localeCompare(b.timestamp);
 }
 
-function print(message: Message, { json, raw }: Options): Promise<void> {
+async function print(queue: Queue, message: Message, { json, raw }: Options): Promise<void> {
   if (json) return printLine(JSON.stringify(message));
-  if (raw && !process.stdout.isTTY) return write(Buffer.concat([message.bytes(), Buffer.from("\n")]));
-  const body = typeof message.body === "string" ? message.body : `(${plural(message.body.length, "byte")}, not text)`;
+  if (raw && !process.stdout.isTTY) {
+    if (!message.blob) return write(Buffer.concat([message.bytes(), Buffer.from("\n")]));
+    for await (const piece of queue.download(message)) await write(piece);
+    return write("\n");
+  }
+  const body = message.blob ? describeBlob(message.blob) : textOf(message);
   if (raw) return printLine(body);
   const failure = message.deadLetter?.error ? `  (failed: ${message.deadLetter.error})` : "";
-  const queue = message.queue === undefined ? "" : `${message.queue}  `;
-  return printLine(`${message.postedAt.toISOString()}  ${queue}${message.partition}:${message.id}  ${body}${failure}`);
+  const place = message.queue === undefined ? "" : `${message.queue}  `;
+  return printLine(`${message.postedAt.toISOString()}  ${place}${message.partition}:${message.id}  ${body}${failure}`);
 }
+
+const textOf = ({ body }: Message): string =>
+  typeof body === "string" ? body : `(${plural(body.length, "byte")}, not text)`;

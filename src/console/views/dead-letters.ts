@@ -41,6 +41,7 @@ export function deadLetters(context: TabContext): JobSource {
 
   return {
     label: "Dead letters",
+    holder,
     refreshSeconds: 5,
     columns: COLUMNS,
     firstPage:

@@ -55,7 +55,7 @@ async function rewrite(queue: Queue, message: Message, text: string, ttlSeconds:
 }
 
 async function askToEditOne(queue: Queue, message: Message, ttl: HTMLInputElement, onDone: () => void): Promise<void> {
-  const before = await wholeTextOf(message.body);
+  const before = message.blob ? undefined : await wholeTextOf(message.body);
   if (before === undefined) return announce("This body is binary, or too long to edit here.");
   // JSON that has no layout of its own is edited with one, and saved without.
   const indented = compactJson(before) === before ? indentJson(before) : undefined;
@@ -94,7 +94,7 @@ async function askToReplace(
   ttl: HTMLInputElement,
   onDone: () => void,
 ): Promise<void> {
-  const texts = await Promise.all(messages.map(({ body }) => wholeTextOf(body)));
+  const texts = await Promise.all(messages.map((message) => (message.blob ? undefined : wholeTextOf(message.body))));
   const [wanted, replacement] = [input("find", { required: true }), input("replacement")];
   const edits = () =>
     messages.flatMap((message, index) => {

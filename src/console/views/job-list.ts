@@ -1,3 +1,4 @@
+import type { Queue } from "../../client/index.ts";
 import { poll } from "../polling.ts";
 import { addressOf, PAGE_MESSAGES, type PageLoader } from "../reading.ts";
 import { parseSearch, type Search } from "../search.ts";
@@ -12,6 +13,8 @@ import { bodyColumn, type Row } from "./rows.ts";
 /** The jobs of one state: where they come from, and how they are shown and acted on. */
 export interface JobSource {
   label: string;
+  /** The queue that its messages are in. */
+  holder: Queue;
   refreshSeconds: number;
   columns: readonly Column<Row>[];
   /** The search's value is empty if there is none. */
@@ -43,7 +46,7 @@ export function jobList(source: JobSource, firstWords: string, signal: AbortSign
       load();
       onChange();
     });
-  const columns = [bodyColumn("Job", (row) => showMessage(row, actions())), ...source.columns];
+  const columns = [bodyColumn("Job", (row) => showMessage(source.holder, row, actions())), ...source.columns];
   const table: ActionTable<Row> = new ActionTable<Row>(source.label, addressOf, columns, actions);
   const pager = new Pager<PageLoader<Row>>("Previous", "Next", () => {
     table.reset();

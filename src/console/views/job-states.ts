@@ -128,6 +128,7 @@ export function jobsIn({ queue, may, latest }: TabContext, state: ListedState, g
 
   return {
     label: `${STATE_TITLES[state]} jobs`,
+    holder: queue,
     refreshSeconds: 2,
     columns,
     firstPage({ kind, value: words }) {

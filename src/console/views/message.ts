@@ -1,22 +1,25 @@
 // One message or job in full.
 
-import type { JobStatus, Message } from "../../client/index.ts";
-import { type BodyText, textOf } from "../bodies.ts";
+import type { JobStatus, Message, Queue } from "../../client/index.ts";
+import { type BodyText, textIn } from "../bodies.ts";
+import { explain } from "../errors.ts";
 import { formatHex, formatMoment, indentJson, plural } from "../format.ts";
 import { queueHref } from "../routes.ts";
 import { type Action, actionButton } from "../ui/action-table.ts";
 import { openDialog } from "../ui/dialog.ts";
 import { box, button, type Child, facts, h, userText } from "../ui/dom.ts";
 import { checkbox, input } from "../ui/form.ts";
+import { announce } from "../ui/notices.ts";
 import type { Row } from "./rows.ts";
 
 /** Laying out more than this would freeze the page. The download has it all. */
 const SHOWN_CHARACTERS = 100_000;
 const SHOWN_BYTES = 16_384;
 
-function download(message: Message): void {
+async function download(queue: Queue, message: Message): Promise<void> {
+  const bytes = await new Response(queue.download(message)).blob();
   // Never under its own type: a blob shares the console's origin, where a stored page must not run.
-  const blob = new Blob([message.bytes().slice()], { type: "application/octet-stream" });
+  const blob = new Blob([bytes], { type: "application/octet-stream" });
   const href = URL.createObjectURL(blob);
   h("a", { href, download: `${message.id}.bin` }).click();
   URL.revokeObjectURL(href);
@@ -26,6 +29,7 @@ const textBlock = (label: string, text: string): HTMLElement =>
   h("pre", { tabIndex: 0, role: "region", ariaLabel: label }, text);
 
 function bodyOf(message: Message, found: BodyText | undefined): HTMLElement {
+  if (message.blob) return h("p", { className: "footnote" }, "The body is a blob. Download the message to see it.");
   const hex = (bytes: Uint8Array): BodyText => ({
     text: formatHex(bytes.subarray(0, SHOWN_BYTES)),
     isCut: bytes.length > SHOWN_BYTES,
@@ -86,15 +90,22 @@ function fieldsOf(message: Message): [string, Child][] {
     ["Due", message.availableAt && formatMoment(message.availableAt)],
     ["Reserved until", message.reservedUntil && formatMoment(message.reservedUntil)],
     ["Reserved", message.reservedCount ? plural(message.reservedCount, "time") : undefined],
-    ["Size", plural(message.bytes().length, "byte")],
+    ["Size", plural(message.blob?.size ?? message.bytes().length, "byte")],
+    ["Blob", message.blob && h("code", {}, message.blob.id)],
+    ["SHA-256", message.blob && h("code", {}, message.blob.sha256)],
     ["Content type", message.contentType],
     ["Metadata", metadata.length > 0 && box("", ...metadata)],
   ];
 }
 
-export async function showMessage(row: Row, actions: readonly Action<Row>[], extra?: Child): Promise<void> {
+export async function showMessage(
+  queue: Queue,
+  row: Row,
+  actions: readonly Action<Row>[],
+  extra?: Child,
+): Promise<void> {
   const { id, partition, message, status } = row;
-  const body = message && bodyOf(message, await textOf(message.body, SHOWN_CHARACTERS));
+  const body = message && bodyOf(message, await textIn(message, SHOWN_CHARACTERS));
   const details = facts([
     ["Id", h("code", {}, id)],
     ["Partition", String(partition)],
@@ -105,7 +116,7 @@ export async function showMessage(row: Row, actions: readonly Action<Row>[], ext
   const buttons = box(
     "buttons",
     actions.length > 0 && box("leading", ...actionButtons),
-    message && button("Download", () => download(message)),
+    message && button("Download", () => download(queue, message).catch((error: unknown) => announce(explain(error)))),
     button("Close", () => dialog.close(), { autofocus: true }),
   );
   const parts = [details, status && statusOf(status), message && failureOf(message), extra, body, buttons];

@@ -56,7 +56,7 @@ export function messagesTab(context: TabContext, firstFind: string): HTMLElement
   const alert = new Alert();
   const isPushed = (): boolean => latest().stats?.groups.some(({ name }) => isPushGroup(name)) ?? true;
   const open = (row: Row) =>
-    showMessage(row, actions(), may("manage", "read") && isPushed() && deliveriesOf(queue, row));
+    showMessage(queue, row, actions(), may("manage", "read") && isPushed() && deliveriesOf(queue, row));
   const columns = [bodyColumn("Body", open), ...COLUMNS];
   const table = new ActionTable<Row>("Messages", addressOf, columns, actions);
   const pager = new Pager<PageLoader<Row>>("Previous", "Next", load);

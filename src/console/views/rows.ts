@@ -1,7 +1,8 @@
 // A message or job as a row of a table.
 
 import type { JobStatus, Message } from "../../client/index.ts";
-import { type BodyText, textOf } from "../bodies.ts";
+import { formatSize } from "../../support/units.ts";
+import { type BodyText, textIn } from "../bodies.ts";
 import { formatHex } from "../format.ts";
 import type { PageLoader } from "../reading.ts";
 import { badge, box, button, h, userText } from "../ui/dom.ts";
@@ -28,7 +29,7 @@ export async function rowOf(
   message: Message | undefined,
   status?: JobStatus,
 ): Promise<Row> {
-  return { id, partition, message, status, start: message && (await textOf(message.body, PREVIEW_CHARACTERS)) };
+  return { id, partition, message, status, start: message && (await textIn(message, PREVIEW_CHARACTERS)) };
 }
 
 export function asRows(loader: PageLoader): PageLoader<Row> {
@@ -43,6 +44,7 @@ export function asRows(loader: PageLoader): PageLoader<Row> {
 /** A job is shown as its task, and then its payload. */
 function previewOf({ id, message, start }: Row): { task?: string; text: string } {
   if (!message) return { text: id };
+  if (message.blob) return { text: formatSize(message.blob.size) };
   if (!start) return { text: formatHex(message.bytes().subarray(0, PREVIEW_BYTES)) };
   const end = start.isCut ? "…" : "";
   const [opening, task] = JOB.exec(start.text) ?? [];
@@ -77,7 +79,8 @@ export const bodyColumn = (title: string, open: (row: Row) => void): Column<Row>
     const opener = button(text, () => open(latest()), { className: "preview", ariaHasPopup: "dialog" });
     if (task) opener.prepend(h("b", {}, userText(task)), " ");
     const badges = [
-      message && typeof message.body !== "string" && badge(start ? "Compressed" : "Binary"),
+      message?.blob && badge("Blob"),
+      message && !message.blob && typeof message.body !== "string" && badge(start ? "Compressed" : "Binary"),
       !status && message?.availableAt && message.availableAt > new Date() && badge("Delayed"),
     ];
     return box("", box("labelled one-line", opener, ...badges), outcomeOf(row));

@@ -66,7 +66,7 @@ export class Edits {
       (id, current) => {
         isMissing = mustExist && !current;
         if (isMissing) return undefined;
-        const kept = current?.attributes && { ...current.attributes, contentType: undefined };
+        const kept = current?.attributes && { ...current.attributes, contentType: undefined, blob: undefined };
         const attributes = kept || replacement.attributes ? { ...kept, ...replacement.attributes } : undefined;
         const expiresAt = Math.max(now, attributes?.availableAt ?? now) + ttlSeconds * 1000;
         return { partition, id, body: replacement.body, ttlSeconds, expiresAt, attributes };

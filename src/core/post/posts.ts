@@ -1,10 +1,20 @@
-import { bareField, beforeWrite, type Failure, type FieldNamer, fail, inBatch, isFailure } from "../../model/errors.ts";
+import {
+  bareField,
+  beforeWrite,
+  type Failure,
+  type FieldNamer,
+  fail,
+  inBatch,
+  isBlobGone,
+  isFailure,
+} from "../../model/errors.ts";
 import { IDEMPOTENCY_SECONDS } from "../../model/limits.ts";
 import { hasKey, laneOf } from "../../model/message.ts";
 import type { Queue, Retention } from "../../model/records.ts";
 import { receiptTokens, shareByPartition } from "../../store/append-plan.ts";
 import type { Posted, Posting } from "../../store/store.ts";
 import { mapConcurrently } from "../../support/collections.ts";
+import { hasBlob, type References } from "../blobs/references.ts";
 import type { Context } from "../context.ts";
 import { type Queues, recentGrowth } from "../queues.ts";
 import type { Quotas } from "../tenants/quotas.ts";
@@ -41,6 +51,7 @@ export class Posts {
     private readonly usage: Usage,
     private readonly notifier: Notifier,
     private readonly ledgerSync: LedgerSync,
+    private readonly references: References,
   ) {
     this.capacity = new Capacity(context);
   }
@@ -67,8 +78,9 @@ export class Posts {
   private check(messages: readonly NewMessage[], fieldName: FieldNamer): void {
     const { limits } = this.context;
     if (messages.length > limits.maxBatchMessages) throw fail.batchTooLong(limits.maxBatchMessages);
-    messages.forEach(({ body }, index) => {
-      if (body.length * 3 > limits.maxBodyBytes) checkBodySize(body, fieldName(index, "body"), limits);
+    messages.forEach(({ body, attributes }, index) => {
+      if (body.length * 3 > limits.maxBodyBytes && !attributes?.blob)
+        checkBodySize(body, fieldName(index, "body"), limits);
     });
   }
 
@@ -120,7 +132,7 @@ export class Posts {
       await this.append(queue, this.draft(queue, [copy], ttlSeconds, undefined), { isPassedOn: true });
       return undefined;
     } catch (error) {
-      if (isFailure(error, "throttled")) return error;
+      if (isFailure(error, "throttled") || isBlobGone(error)) return error;
       throw error;
     }
   }
@@ -162,7 +174,9 @@ export class Posts {
     return undefined;
   }
 
-  private async append(queue: Queue, postings: readonly Posting[], { isPassedOn = false } = {}): Promise<Posted[]> {
+  private async append(known: Queue, postings: readonly Posting[], { isPassedOn = false } = {}): Promise<Posted[]> {
+    const hasBlobs = postings.some(hasBlob);
+    const queue = hasBlobs ? await this.references.mark(known) : known;
     const target = queue.maxSize === undefined ? this.context.store.logs : this.capacity;
     if (postings.some(hasKey))
       await beforeWrite(this.ledgerSync.beforeKeyedPost(queue), "The store cannot serve the request");
@@ -170,8 +184,11 @@ export class Posts {
       atMost: () => storedBytesOf(postings),
       exactly: isPassedOn ? undefined : async () => storedBytesOf(await unstored(this.context, { queue, postings })),
     };
-    const posted = await this.usage.adding(queue, growth, () =>
-      this.notifier.around(queue, postings, () => target.append(queue, postings)),
+    const write = (): Promise<Posted[]> => this.notifier.around(queue, postings, () => target.append(queue, postings));
+    const posted = await this.usage.adding(
+      queue,
+      growth,
+      hasBlobs ? () => this.references.around(queue, postings, write, isPassedOn) : write,
     );
     const deferred = postings.filter((posting) => laneOf(posting) === "deferred");
     if (deferred.length > 0) await this.ledgerSync.afterDeferredPost(queue, deferred);

@@ -28,6 +28,8 @@ export type Right =
   | "manage and read"
   /** Writing over messages. */
   | "manage and post"
+  /** Fetching a blob, which is part of a message to a reader and to a worker alike. */
+  | "read or consume"
   | "manage or consume";
 
 /** A right that only the application's own keys have, and that needs no queue to exist. */
@@ -63,6 +65,7 @@ const RULES: Record<Right, (caller: Caller, queue: Queue) => boolean> = {
   "manage and read": (caller, queue) =>
     may(caller, queue, "manage") && asOwner(caller, queue, "read") && may(caller, queue, "read"),
   "manage and post": (caller, queue) => may(caller, queue, "manage") && may(caller, queue, "post"),
+  "read or consume": (caller, queue) => may(caller, queue, "read") || may(caller, queue, "consume"),
   "manage or consume": (caller, queue) => may(caller, queue, "manage") || may(caller, queue, "consume"),
 };
 

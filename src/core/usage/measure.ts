@@ -3,6 +3,7 @@ import type { Queue } from "../../model/records.ts";
 import type { QueueRef, Store } from "../../store/store.ts";
 import { sumOfVolumes } from "../../store/volumes.ts";
 import { mapConcurrently, oneTo, sumOf } from "../../support/collections.ts";
+import { ReferenceLedger } from "../blobs/reference-ledger.ts";
 import { groupsOf, isPushGroup } from "../work/group-rules.ts";
 import { keptBytesIn } from "../work/ledger/root.ts";
 
@@ -11,7 +12,7 @@ export const OVERHEAD_BYTES = 200;
 
 /** What messages count for against an application's limit. */
 export const storedBytesOf = (messages: readonly Content[]): number =>
-  sumOf(messages, (message) => sizeOf(message) + OVERHEAD_BYTES);
+  sumOf(messages, (message) => sizeOf(message) + OVERHEAD_BYTES + (message.attributes?.blob?.size ?? 0));
 
 export interface QueueUsage {
   messages: number;
@@ -23,12 +24,13 @@ export interface QueueUsage {
 /** Everything of a queue's that counts against the limit. */
 export async function measureQueue(
   { logs, ledgers }: Store,
-  queue: QueueRef & Pick<Queue, "groups">,
+  queue: QueueRef & Pick<Queue, "groups" | "hasBlobs">,
 ): Promise<QueueUsage> {
   const volumes = await mapConcurrently(oneTo(queue.partitions), 4, (partition) => logs.volume(queue, partition));
   const { count, bytes, nextExpiry } = sumOfVolumes(volumes);
   const groups = groupsOf(queue).filter((group) => !isPushGroup(group));
   const roots = await mapConcurrently(groups, 4, ({ id }) => ledgers.root(queue, id));
   const keptBytes = sumOf(roots, ({ text }) => keptBytesIn(text));
-  return { messages: count, bytes: bytes + count * OVERHEAD_BYTES + keptBytes, changesAt: nextExpiry };
+  const blobBytes = queue.hasBlobs ? await new ReferenceLedger(ledgers, queue.id).bytes() : 0;
+  return { messages: count, bytes: bytes + count * OVERHEAD_BYTES + keptBytes + blobBytes, changesAt: nextExpiry };
 }

@@ -28,7 +28,7 @@ const CROWDED = 2000;
 /** Beyond this, while the store fails, changes are left for the next survey to find. */
 const MAX_CHANGES = 20_000;
 
-export type MeteredQueue = QueueRef & QueueName & Pick<Queue, "groups">;
+export type MeteredQueue = QueueRef & QueueName & Pick<Queue, "groups" | "hasBlobs">;
 
 interface Change {
   queue: MeteredQueue;
@@ -111,7 +111,7 @@ export class Meter {
 
   /** Has a queue measured at the next recount. */
   note(
-    { application, name, id, consistency, partitions, home, groups }: MeteredQueue,
+    { application, name, id, consistency, partitions, home, groups, hasBlobs }: MeteredQueue,
     added = 0,
     isDeleted = false,
   ): void {
@@ -126,6 +126,7 @@ export class Meter {
         consistency,
         home,
         groups,
+        hasBlobs: hasBlobs ?? earlier?.queue.hasBlobs,
         partitions: Math.max(partitions, earlier?.queue.partitions ?? 0),
       },
       added: added + (earlier?.added ?? 0),

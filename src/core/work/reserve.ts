@@ -171,8 +171,12 @@ class Reserver {
       const readAhead = width > 1 ? await backlog.readAhead(queue, partitions.slice(0, width).map(positionOf)) : 0;
       for (const partition of partitions.splice(0, Math.max(1, readAhead))) await this.takeOldest(partition);
     }
-    if (this.request.delete && sumOf(this.held, ({ size }) => size + JSON_OVERHEAD) <= DELETE_AT_ONCE_BYTES)
-      await this.deleteHeld();
+    if (this.request.delete && this.isSentAtOnce) await this.deleteHeld();
+  }
+
+  private get isSentAtOnce(): boolean {
+    if (sumOf(this.held, ({ size }) => size + JSON_OVERHEAD) > DELETE_AT_ONCE_BYTES) return false;
+    return !this.reserved.some(({ message }) => message.handling()?.blob);
   }
 
   private async deleteHeld(): Promise<void> {

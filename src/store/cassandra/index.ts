@@ -2,6 +2,7 @@ import { IdMinter } from "../../model/ids.ts";
 import type { Store, StoreOptions } from "../store.ts";
 import { parseAddress } from "./address.ts";
 import { ContentionBackoff } from "./backoff.ts";
+import { cassandraBlobs } from "./blobs.ts";
 import { cassandraCollection } from "./catalog.ts";
 import { Chain } from "./chain.ts";
 import { Committer } from "./committer.ts";
@@ -75,6 +76,7 @@ export async function openCassandraStore(url: string, { clock, logger, ...openin
     feed,
     timers: new CassandraTimers(session, datacenters.local),
     deliveries: cassandraDeliveries(session, clock),
+    blobs: cassandraBlobs(session, packing),
     discard: (queue) => discardLogs(parts, session, queue),
     ping: () => ping(session, datacenters),
     async finishUpgrade({ force }) {

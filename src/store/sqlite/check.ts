@@ -4,7 +4,8 @@ import { formatId, type MessageId } from "../../model/ids.ts";
 import type { Queue } from "../../model/records.ts";
 import { sumOf } from "../../support/collections.ts";
 import type { PackedMessage } from "../run.ts";
-import { MOVES_LEDGER, SCHEDULES_LEDGER, USAGE_LEDGER } from "../store.ts";
+import { BLOBS_LEDGER, MOVES_LEDGER, SCHEDULES_LEDGER, USAGE_LEDGER } from "../store.ts";
+import { damagedBlobs } from "./check-blobs.ts";
 import { Connection } from "./connection.ts";
 import { isCorrupt, sqliteCodeOf } from "./failures.ts";
 import { matches } from "./row-checksum.ts";
@@ -13,7 +14,7 @@ import { UNEXPIRED, ZONE, type Zone, ZoneMap } from "./zone-map.ts";
 
 /** One thing that is wrong with a file. `row` and the other fields are for the repair. */
 export type Damage = { text: string } & (
-  | { kind: "structure" | "record" }
+  | { kind: "structure" | "record" | "blob" }
   | { kind: "run"; lane: Place; row: number }
   | { kind: "summary" | "totals"; lane: Place }
   | { kind: "ledger"; queueId: string; ledger: string }
@@ -22,6 +23,12 @@ export type Damage = { text: string } & (
 type CheckedLane = Place & { queueId: string; lastId: MessageId; size: number; isBalanced: 0 | 1 };
 
 const MAX_STRUCTURE_FAULTS = 20;
+/** The ledgers of a queue that are no group's, and what each lists. */
+const LISTS = new Map([
+  [SCHEDULES_LEDGER, "schedules"],
+  [MOVES_LEDGER, "move tasks"],
+  [BLOBS_LEDGER, "blobs"],
+]);
 
 export const hasChecksums = (database: Database): boolean =>
   Number(database.pragma("user_version", { simple: true })) > 1;
@@ -58,7 +65,7 @@ class Inspector {
   }
 
   parts(): Generator<Damage>[] {
-    return [this.records(), this.ledgers(), this.lanes()];
+    return [this.records(), this.ledgers(), this.lanes(), this.blobs()];
   }
 
   private *records(): Generator<Damage> {
@@ -87,7 +94,7 @@ class Inspector {
       .iterate()) {
       if (matches([queueId, ledger, page, version], text, checksum) && parsed(text)) continue;
       const group = this.queues.get(queueId)?.groups.find(({ id }) => id === ledger)?.name ?? ledger;
-      const list = ledger === SCHEDULES_LEDGER ? "schedules" : ledger === MOVES_LEDGER ? "move tasks" : undefined;
+      const list = LISTS.get(ledger);
       const what = list ? `the list of ${list}` : `the progress of ${JSON.stringify(group)}`;
       const place =
         ledger === USAGE_LEDGER ? "The count of an application's stored bytes" : `${this.nameOf(queueId)}: ${what}`;
@@ -136,6 +143,10 @@ class Inspector {
         yield { kind: "totals", lane, text: `${name}: the totals of partition ${lane.partition} do not add up` };
       }
     }
+  }
+
+  private *blobs(): Generator<Damage> {
+    for (const text of damagedBlobs(this.database)) yield { kind: "blob", text };
   }
 
   private nameOf(queueId: string): string {

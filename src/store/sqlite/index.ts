@@ -3,6 +3,7 @@ import { formatId } from "../../model/ids.ts";
 import { every } from "../../support/timing.ts";
 import { withoutRepeats } from "../damage.ts";
 import type { Store, StoreOptions } from "../store.ts";
+import { BLOBS, sqliteBlobs } from "./blobs.ts";
 import { sqliteCatalog } from "./catalog.ts";
 import { Connection } from "./connection.ts";
 import { cannotOpen, IN_MEMORY, lockForServing, openDatabase } from "./database.ts";
@@ -58,6 +59,7 @@ function storeOn(connection: Connection, { clock, logger, serving }: StoreOption
     feed,
     timers: sqliteTimers(connection),
     deliveries: sqliteDeliveries(connection),
+    blobs: sqliteBlobs(connection, collection(BLOBS)),
     discard: (queue) => logs.discard(queue).then(() => sweeper.forget(queue.id)),
     ping: () => connection.probe(),
     async close() {

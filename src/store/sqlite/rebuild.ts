@@ -4,7 +4,7 @@ import { openDatabase } from "./database.ts";
 import { isCorrupt } from "./failures.ts";
 
 /** Every table but `segments`, which can be worked out again. */
-const TABLES = ["lanes", "runs", "records", "claims", "receipts", "ledger_pages", "timers", "deliveries"];
+const TABLES = ["lanes", "runs", "records", "claims", "receipts", "ledger_pages", "timers", "deliveries", "chunks"];
 
 const LANES = "SELECT id, queue, partition, kind FROM damaged.lanes";
 const LANES_ONLY_IN_INDEX = `${LANES} INDEXED BY sqlite_autoindex_lanes_1 EXCEPT ${LANES} NOT INDEXED`;

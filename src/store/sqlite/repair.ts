@@ -7,7 +7,7 @@ import { type Place, RUN, type RunRow, Runs } from "./runs.ts";
 import { emptyZone, UNEXPIRED, ZoneMap } from "./zone-map.ts";
 
 /** Indexes that hold nothing of their own. The one of `lanes` is left, since it may be the only true copy. */
-const REINDEXED = ["runs", "segments", "claims", "receipts", "ledger_pages", "deliveries"];
+const REINDEXED = ["runs", "segments", "claims", "receipts", "ledger_pages", "deliveries", "chunks"];
 
 const BYTES_OF_RUN = "SELECT CAST(coalesce(packed, body) AS BLOB) FROM runs WHERE rowid = ?";
 const STRAY_RUNS = "SELECT rowid FROM runs WHERE lane NOT IN (SELECT id FROM lanes UNION SELECT lane FROM segments)";

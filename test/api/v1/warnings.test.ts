@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { V1_ROUTES } from "../../../src/api/v1/routes.ts";
 import { Client } from "../../../src/client/index.ts";
+import { postBlob } from "../../core/blobs/fixture.ts";
 import type { Call } from "../../helpers/api.ts";
 import { serverForSuite } from "../../helpers/server.ts";
 import { sqlite } from "../../helpers/stores.ts";
@@ -77,10 +78,11 @@ test.each(V1_ROUTES.flatMap(({ routes }) => Object.entries(routes)))(
     if (route.includes(":subscriber")) await api.ok("PUT", `${queue}/subscribers/a`, BODIES.putSubscriber);
     if (route.includes(":schedule")) await api.ok("PUT", `${queue}/schedules/a`, BODIES.putSchedule);
     const values: Record<string, string> = { application: api.application, queue, id: key, ids: key };
+    if (streams === "blob") values.blob = (await postBlob(api, queue, "", { body: Buffer.alloc(2 ** 20 + 1) })).blob.id;
     const [method, path] = route.replace(/:(\w+)/g, (_, name) => values[name] ?? "a").split(" ");
     const query = `colour=red&${QUERIES[id]?.replace("Q", queue) ?? ""}`;
     const response = await api.fetch(method, `${path}?${query}`, BODIES[id]);
-    const inHeader = streams === "events" || streams === "bytes" || streams === "metrics";
+    const inHeader = ["events", "bytes", "blob", "metrics"].includes(streams ?? "");
     const warnings = inHeader ? JSON.parse(`[${response.headers.get("x-warning")}]`) : (await response.json()).warnings;
     if (inHeader) await response.body?.cancel();
     expect(warnings).toEqual([expect.stringContaining('"colour" in the query had no effect')]);

@@ -105,6 +105,7 @@ const ROWS: Row[] = [
   [`GET /events${APP}`, "read", 200, (queue) => ({ query: `queues=${queue}` })],
   [`GET ${Q}/:ids`, "read", 200],
   [`GET ${Q}/:id/body`, "read", 404],
+  [`GET ${Q}/blobs/:blob`, "read", 404],
   [`PUT ${Q}/:ids`, "manageAndPost", 200, { body: "hello" }],
   [`DELETE ${Q}/:ids`, "consume", 200],
   [`POST ${Q}/reservations`, "consume", 200],

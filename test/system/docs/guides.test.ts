@@ -11,7 +11,7 @@ const cannotRun = spawnSync("jq", ["--version"]).status !== 0 && process.env.CI 
 
 test
   .skipIf(cannotRun)
-  .each(["work-queues", "status", "ordering", "schedules", "live-reads", "tracing", "browser-identity"])(
+  .each(["work-queues", "status", "ordering", "schedules", "live-reads", "tracing", "blobs", "browser-identity"])(
   "the commands in docs/guides/%s.md succeed in order, and answer as it shows",
   async (name) => {
     const { url } = await serverForTest("memory", { applicationKeys: { demo: ["key"] } });

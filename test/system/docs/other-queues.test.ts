@@ -68,7 +68,11 @@ describe.each(stores)("$name", (store) => {
     const { answer } = await suite.parked("radar", () => pull("radar", `delete=true&wait=${WAIT}`));
     await api.ok("POST", "radar", { body: "next" });
     expect(await (await answer).text()).toBe("next");
-    expect((await api.call("POST", "radar", { body: Buffer.alloc(2 ** 20 + 1) })).status).toBe(413);
+
+    await api.ok("POST", "radar/messages", { body: Buffer.alloc(2 ** 20 + 1) });
+    const [{ blob }] = await api.reserve("radar", { delete: true });
+    await api.ok("POST", "copies/messages?create=true", { headers: { "x-blob-id": blob.id } });
+    expect((await (await pull("copies", "delete=true")).arrayBuffer()).byteLength).toBe(2 ** 20 + 1);
   });
 
   test("queued: enqueue, dequeue with wait and timeout, get, complete, and stats", async () => {

@@ -22,6 +22,10 @@ describe.runIf(hasVersion1 && cassandra)("version 1", () => {
     await old.at(early.url).post(queue, "3", "4");
     expect(bodiesOf((await old.read(queue)).messages)).toEqual(numbered(5));
 
+    const large = { body: Buffer.alloc(2 ** 20 + 1) };
+    const refused = await old.at(early.url).call("POST", `${queue}/messages`, large);
+    expect([refused.status, refused.json.remedy]).toEqual([413, expect.stringContaining("migrate --finish")]);
+
     const finish = ["migrate", "--finish", "--store", store];
     expect(await runPigeonhole(finish)).toMatchObject({
       code: 1,
@@ -33,9 +37,14 @@ describe.runIf(hasVersion1 && cassandra)("version 1", () => {
     const api = old.at(server.url);
     expect(server.logs.join()).not.toContain("migrate --finish");
     const [{ key }] = await api.post(queue, ...numbered(3, 5));
+    const [strong, weak] = [await api.createQueue(), await api.createQueue({ consistency: "weak" })];
+    for (const name of [strong, weak]) await old.at(early.url).ok("POST", `${name}/messages`, large);
+    // A weak queue has no runs to fail on.
+    expect(bodiesOf((await old.read(weak)).messages)).toEqual([expect.stringContaining("is a blob")]);
     const text = { body: "x", headers: { "content-type": "text/plain" } };
     const tries = [
       () => old.call("GET", queue),
+      () => old.call("GET", strong),
       () => old.call("GET", `${queue}/${key}`),
       () => old.call("GET", `${queue}/stats`),
       () => old.call("POST", `${queue}/reservations`, { json: { n: 10 } }),

@@ -139,10 +139,18 @@ const deadLetter = component(
     .describe("Where and why a message failed"),
 );
 
+const blob = component(
+  "Blob",
+  z
+    .object({ id: z.string(), size: count, sha256: z.string().describe("In hex") })
+    .describe("A large body, which is fetched by itself"),
+);
+
 const messageFields = {
   message_id: messageId,
   timestamp,
-  body: z.string(),
+  body: z.string().optional().describe("Absent when there is a `blob`"),
+  blob: blob.optional(),
   partition: positive,
   encoding: z.literal("base64").optional().describe("Present when the stored bytes are not UTF-8"),
   content_type: z.string().optional(),

@@ -35,6 +35,7 @@ const ACCESS_TEXTS: Record<Route["access"], string> = {
   inspect:
     "For whoever may consume, and for the application's own key with the right to read, unless the queue's `principles` leave it out.",
   read: "For the queue's `principles`, or for its application if it has none. Anyone can read a public queue.",
+  "read or consume": "Needs the right to read the queue, or to consume it.",
   "read all": "Needs the right to read each of the queues.",
   "manage and read": keyThatMay("manage and read the queue"),
   "manage and post": keyThatMay("manage the queue and post to it"),
@@ -43,6 +44,7 @@ const ACCESS_TEXTS: Record<Route["access"], string> = {
 const PATH_TEXTS: Record<string, string> = {
   application: "The application that owns the queues",
   queue: "The queue's name",
+  blob: "The `id` of a message's `blob`",
   group: "The group's name",
   schedule: "The schedule's name",
   subscriber: "The subscriber's name",
@@ -54,7 +56,7 @@ function securityOf({ route, access }: Route): object[] {
   if (access === "anyone") return [];
   const keys = [{ applicationKey: [] }, { bearerKey: [] }];
   if (access === "post") return [...keys, { keyInQuery: [] }];
-  const reads = access === "read" || access === "read all";
+  const reads = access === "read" || access === "read all" || access === "read or consume";
   if (!reads && access !== "consume" && access !== "inspect") return keys;
   const inQuery = route.startsWith("GET ") ? [{ tokenInQuery: [] }] : [];
   return [...keys, { token: [] }, ...inQuery, ...(reads ? [{}] : [])];

@@ -2,6 +2,7 @@
 
 import { z } from "zod";
 import { subscriberFields } from "../../../http/fields.ts";
+import { BLOB_ID } from "../../../model/blob.ts";
 import * as limits from "../../../model/limits.ts";
 import * as schemas from "../schemas.ts";
 import { component } from "./components.ts";
@@ -112,7 +113,24 @@ export const newMessage = component(
   }),
 );
 
-export const batch = component("Batch", z.object({ messages: z.array(newMessage), ...traceFields }));
+const blobTexts = {
+  blob_id:
+    "Takes the place of a body: a blob in a queue of this application that the caller may read or consume. It is not copied",
+};
+
+const newBlobMessage = component(
+  "NewBlobMessage",
+  described(schemas.blobEntry.extend({ blob_id: z.string().regex(BLOB_ID), ...schemas.traceFields.shape }), {
+    ...messageTexts,
+    ...traceTexts,
+    ...blobTexts,
+  }),
+);
+
+export const batch = component(
+  "Batch",
+  z.object({ messages: z.array(z.union([newMessage, newBlobMessage])), ...traceFields }),
+);
 
 const postTexts = {
   create: "Creates the queue if it does not exist",
@@ -127,6 +145,7 @@ export const messageQuery = described(schemas.messageQuery, {
   ...messageTexts,
   ...traceTexts,
   ...postTexts,
+  ...blobTexts,
   metadata: "One entry as `key=value`. It can be repeated",
   keep_headers: keptHeaders,
 });
@@ -161,9 +180,17 @@ export const postHeaders = putHeaders.extend({
   ),
 });
 
-export const messageHeaders = postHeaders.extend({ "X-Keep-Headers": optionalText(keptHeaders) });
+export const messageHeaders = postHeaders.extend({
+  "X-Keep-Headers": optionalText(keptHeaders),
+  "X-Blob-Id": optionalText(blobTexts.blob_id),
+});
 
 export const conditionalHeaders = z.object({ "If-None-Match": optionalText("The `ETag` of an earlier answer") });
+
+export const bytesHeaders = conditionalHeaders.extend({
+  Range: optionalText("One range: `bytes=FIRST-LAST`, `bytes=FIRST-` or `bytes=-COUNT`"),
+  "If-Range": optionalText("The `ETag` that `Range` is meant for. With any other, the whole is sent"),
+});
 
 export const streamHeaders = z.object({ "Last-Event-ID": optionalText("A cursor, which overrides the query's") });
 

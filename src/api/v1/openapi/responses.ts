@@ -27,6 +27,7 @@ const FAILURES: Record<number, { name: string; description: string; headers?: ob
   412: { name: "PreconditionFailed", description: "`If-Match` was given, and there is no such message" },
   413: { name: "TooLarge", description: "The request or a message is over a limit, which the text names" },
   415: { name: "Unsupported", description: "`Content-Encoding` is not gzip, deflate or br" },
+  416: { name: "OutOfRange", description: "`Range` starts beyond the end of the body" },
   429: {
     name: "Throttled",
     description: "`QueueFull`, `StorageFull` or `TooManyRequests`. Nothing was stored",
@@ -48,6 +49,7 @@ export function failureComponents(): object {
 
 function canFailWith(status: number, { route, access, headers }: Route): boolean {
   if (status === 412) return headers !== undefined && "If-Match" in headers.shape;
+  if (status === 416) return "Range" in (headers?.shape ?? {});
   if (access === "anyone") return status >= 500 && route !== "GET /healthz";
   return !route.startsWith("GET ") || ![408, 413, 415].includes(status);
 }
@@ -66,6 +68,7 @@ function bytesHeaders({ streams }: Route): object {
     "X-Partition": header("The message's partition", "integer", always),
     "X-Timestamp": header("The id's time in decimal seconds", "string", always),
     "X-Custom-Data": header("One entry of metadata as `key=value`, repeated for each", "string", false),
+    "X-Blob-Id": header("If the body is a blob", "string", false),
     traceparent: header("The trace in which it was posted", "string", false),
     tracestate: header("That trace's state", "string", false),
     ...(always ? {} : reservation),
@@ -74,6 +77,7 @@ function bytesHeaders({ streams }: Route): object {
 
 const SUCCESS_TEXTS = {
   bytes: "The message's bytes, under the content type that it was posted with",
+  blob: "The blob's bytes",
   "reserved bytes": "The messages taken, if any. With `raw`, one message's bytes under its own content type",
   events: "Unnamed events. Each one's data is a `Message` as JSON, and its id is a cursor",
   statuses:
@@ -107,6 +111,13 @@ export function responsesOf(operation: Route): object {
       headers: successHeaders,
       content: { ...(answer && { "application/json": { schema: jsonSchemaOf(answer) } }), ...(streams && stream) },
     },
+    ...(canFailWith(416, operation) && {
+      206: {
+        description: "The part that `Range` asks for",
+        headers: { ...successHeaders, "Content-Range": header("Which part, and the size of the whole") },
+        content: stream,
+      },
+    }),
     ...(streams === "reserved bytes" && {
       204: { description: "With `raw`: no message", headers: { ...REQUEST_ID, ...WARNING } },
     }),

@@ -8,7 +8,7 @@ import { sqlite, stores } from "../../../helpers/stores.ts";
 import { Contract, type Operation, pathOf, type Request } from "./contract.ts";
 
 const ID = "e4f1a0c0a1b211ee8c900242ac120002";
-const path = { queue: "jobs", group: "audit", subscriber: "copy", schedule: "often", id: ID, ids: ID };
+const path = { queue: "jobs", group: "audit", subscriber: "copy", schedule: "often", blob: ID, id: ID, ids: ID };
 const query = { queues: path.queue };
 
 /** Provokes a status from every operation that the document says can answer with it. */
@@ -21,7 +21,9 @@ async function provoke(contract: Contract, api: Api, status: number, request: Re
 }
 
 describe.each(stores)("$name", (store) => {
-  const suite = serverForSuite(store, { settings: { maxRequestBytes: 1000, uploadTimeoutSeconds: 1 } });
+  const suite = serverForSuite(store, {
+    settings: { maxRequestBytes: 1000, maxBlobBytes: 1000, uploadTimeoutSeconds: 1 },
+  });
   let contract: Contract;
   beforeAll(async () => {
     contract = await Contract.of(suite.server.url);
@@ -34,6 +36,11 @@ describe.each(stores)("$name", (store) => {
   test("404", () => provoke(contract, new Api(suite.server.url, "nobody", suite.api.authorization), 404));
   test("413", () => provoke(contract, suite.api, 413, { body: "x".repeat(1001) }));
   test("415", () => provoke(contract, suite.api, 415, { body: "x", headers: { "content-encoding": "zstd" } }));
+
+  test("416", async () => {
+    const [{ key }] = await suite.api.post(path.queue, "short");
+    await contract.call(suite.api, "getBody", 416, { path: { ...path, id: key }, headers: { Range: "bytes=5-" } });
+  });
 
   test("408", async () => {
     const stall = async (operation: Operation): Promise<void> => {

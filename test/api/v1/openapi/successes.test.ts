@@ -63,6 +63,18 @@ const scenarios: Record<string, (call: Call, queue: string, contract: Contract) 
     await call("deleteMessages", 200, { path: { ids: ids.join(",") } });
   },
 
+  async blobs(call) {
+    await call("postMessage", 201, { query: { create: true }, body: "x".repeat(2 ** 20 + 1) });
+    const [{ message_id, blob }] = (await call("readMessages", 200)).json.messages;
+    await call("postMessages", 201, { json: { messages: [{ blob_id: blob.id, ttl: 60 }] } });
+    for (const id of ["getBody", "getBlob"]) {
+      const path = { id: message_id, blob: blob.id };
+      const { response } = await call(id, 200, { path });
+      await call(id, 304, { path, headers: { "If-None-Match": response.headers.get("etag") ?? "" } });
+      await call(id, 206, { path, headers: { Range: "bytes=1-2" } });
+    }
+  },
+
   async work(call, queue) {
     const messages = [{ body: "first" }, { body: "second", metadata: { a: "b" } }, { body: "third" }];
     await call("postMessages", 201, { query: { create: true }, json: { messages } });
