@@ -1,3 +1,4 @@
+import { UNIDENTIFIED } from "../../core/tenants/accounts.ts";
 import { accountForAnswer } from "../../http/answers.ts";
 import type { AppContext } from "../../http/context.ts";
 import { discardUpload, logFailure } from "../../http/failures.ts";
@@ -18,11 +19,11 @@ export function isSqsRequest({ method, req: { headers }, path, querystring }: Ap
 export async function serveSqs(ctx: AppContext): Promise<void> {
   const { core, state } = ctx;
   const protocol = protocolOf(ctx);
-  let isReceive = false;
+  let mayBeReceive = true;
   const refuse = (thrown: unknown): SqsError => {
     const error = sqsErrorOf(thrown, state.requestId);
     // SDKs retry either status, but a Celery worker stops at any 4xx that answers a receive.
-    protocol.refuse(ctx, error, isReceive && error.type === "RequestThrottled" ? 503 : error.status);
+    protocol.refuse(ctx, error, mayBeReceive && error.type === "RequestThrottled" ? 503 : error.status);
     return error;
   };
   state.sendFailure = refuse;
@@ -32,7 +33,7 @@ export async function serveSqs(ctx: AppContext): Promise<void> {
     const { credentials, region, body } = await admit(ctx, query);
     const { action, members } = protocol.read(ctx, query, body);
     if (action === undefined) throw new SqsError("UnknownOperationException", "The request names no action.");
-    isReceive = action === "ReceiveMessage";
+    mayBeReceive = action === "ReceiveMessage";
     const handler = ACTIONS.get(action);
     if (!handler || (ROOT_ACTIONS.has(action) && ctx.path !== "/")) {
       throw new SqsError("InvalidAction", `The action ${echo(action)} is not valid for this endpoint.`);
@@ -46,6 +47,8 @@ export async function serveSqs(ctx: AppContext): Promise<void> {
   } catch (thrown) {
     if (ctx.headerSent) return logFailure(ctx, thrown);
     discardUpload(ctx);
-    if (refuse(thrown).status >= 500) logFailure(ctx, thrown);
+    const { status } = refuse(thrown);
+    if (status >= 500) logFailure(ctx, thrown);
+    if (status === 429 || !state.account) await ctx.refusals.pace(state.account ?? UNIDENTIFIED, ctx.req);
   }
 }

@@ -1,5 +1,8 @@
-import { describe, expect, test } from "vitest";
+import { request } from "node:http";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { ACTIONS } from "../../../src/api/sqs/actions.ts";
+import { accountFor, UNIDENTIFIED } from "../../../src/core/tenants/accounts.ts";
+import { Refusals } from "../../../src/http/refusals.ts";
 import type { ScopeRight } from "../../../src/model/records.ts";
 import { runPigeonhole } from "../../helpers/process.ts";
 import { sqlite, stores } from "../../helpers/stores.ts";
@@ -131,6 +134,18 @@ describe("whatever the store", () => {
     expect(refusals).toContainEqual(["RequestThrottled", 503]);
   });
 
+  test("a forger's refusal and a throttled one are paced, and a caller's other errors are not", async () => {
+    const { sqs, api, server } = await setUp();
+    const pace = vi.spyOn(Refusals.prototype, "pace");
+    onTestFinished(() => pace.mockRestore());
+    await api.createQueue({ queue_name: "full", max_size: 1 });
+    await sqs.post("full", "a");
+    await refusalOf(sqs.take("absent"));
+    await refusalOf(new Client(server.url, { ...sqs.key, secret: "made-up" }).listQueues({}));
+    expect(await codeOf(sqs.post("full", "b"))).toBe("RequestThrottled");
+    expect(pace.mock.calls.map(([account]) => account)).toEqual([UNIDENTIFIED, accountFor(api.application, "owner")]);
+  });
+
   const SEEING: ScopeRight[][] = [["consume"], ["manage"]];
   /** For each action, the least rights that let a key in. */
   const NEEDS: Record<string, ScopeRight[][]> = {
@@ -191,5 +206,28 @@ describe("whatever the store", () => {
     expect((await elsewhere.listQueues({})).QueueUrls).toBeUndefined();
     const RedrivePolicy = JSON.stringify({ deadLetterTargetArn: SourceArn, maxReceiveCount: 1 });
     expect(await codeOf(elsewhere.queue({ RedrivePolicy }, "other"))).toBe("AccessDenied");
+  });
+});
+
+describe("with few connections", () => {
+  const maxConnections = 16;
+  const setUp = sqsForSuite(sqlite, { settings: { maxConnections } });
+
+  test("forged requests whose bodies never come do not shut out one that has arrived whole", async () => {
+    const { sqs, server } = await setUp();
+    const url = await sqs.queue();
+    const forger = new Client(server.url, { ...sqs.key, secret: "made-up" });
+    const { headers } = await forger.signed("POST", url, { Action: "ReceiveMessage" });
+    const stall = (): Promise<number | undefined> =>
+      new Promise((resolve) => {
+        const stalled = request(url, { method: "POST", headers: { ...headers, "content-length": 100 }, agent: false });
+        stalled.on("response", ({ statusCode }) => resolve(statusCode)).on("error", () => {});
+        stalled.flushHeaders();
+        onTestFinished(() => void stalled.destroy());
+      });
+    // Any of them may be a receive, so the refusal is not a 429.
+    expect(await Promise.race(Array.from({ length: maxConnections / 2 + 1 }, stall))).toBe(503);
+    await sqs.post(url, "a");
+    expect(bodies(await sqs.take(url))).toBe("a");
   });
 });
