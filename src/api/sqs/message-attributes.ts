@@ -19,6 +19,7 @@ const MAX_NAME_CHARACTERS = 256;
 const NUMBER = /^[+-]?(?:\d{1,256}(?:\.\d{0,256})?|\.\d{1,256})(?:e[+-]?\d{1,3})?$/i;
 
 const isBinary = (type: string): boolean => type.startsWith("Binary");
+const isBase64 = (text: string): boolean => Buffer.from(text, "base64").toString("base64") === text;
 const encodingOf = (type: string): BufferEncoding => (isBinary(type) ? "base64" : "utf8");
 
 function nameFault(name: string): string | undefined {
@@ -39,10 +40,9 @@ function attributeOf([name, members]: [string, Members]): MessageAttribute {
         "Binary, Number, String.",
     );
   }
-  const given = members.text(isBinary(type) ? "BinaryValue" : "StringValue") ?? "";
-  const value = isBinary(type) ? Buffer.from(given, "base64").toString("base64") : given;
-  if (given === "") throw invalid(`Message (user) ${subject} must contain a non-empty value of type '${kind}'.`);
-  if (value !== given) throw invalid(`The BinaryValue of message (user) ${subject} is not base64.`);
+  const value = members.text(isBinary(type) ? "BinaryValue" : "StringValue") ?? "";
+  if (value === "") throw invalid(`Message (user) ${subject} must contain a non-empty value of type '${kind}'.`);
+  if (isBinary(type) && !isBase64(value)) throw invalid(`The BinaryValue of message (user) ${subject} is not base64.`);
   if (kind === "Number" && !NUMBER.test(value)) {
     throw invalid(`Can't cast the value of message (user) ${subject} to a number.`);
   }
@@ -111,11 +111,17 @@ export function toMetadata(attributes: readonly MessageAttribute[]): Pick<Attrib
   return isLarge ? { types, largeMetadata: metadata } : { types, metadata };
 }
 
+/** Another dialect may have written over a value. SDKs fail the whole receive if one does not fit its type. */
+function typeFor(value: string, type = "String"): string {
+  const fits = isBinary(type) ? isBase64(value) : !type.startsWith("Number") || NUMBER.test(value);
+  return fits ? type : "String";
+}
+
 /** A stored message's attributes. Another dialect's metadata may have some that SQS cannot carry, which are left out. */
 export function fromMetadata({ metadata, traceparent, tracestate, sqs }: Attributes = {}): MessageAttribute[] {
   const types = new Map(Object.entries(sqs?.types ?? {}));
   return Object.entries({ traceparent, tracestate, ...sqs?.largeMetadata, ...metadata }).flatMap(([name, value]) =>
-    value && isCarriable(value) && !nameFault(name) ? { name, type: types.get(name) ?? "String", value } : [],
+    value && isCarriable(value) && !nameFault(name) ? { name, type: typeFor(value, types.get(name)), value } : [],
   );
 }
 

@@ -4,17 +4,14 @@ import { DEFAULT_GROUP } from "../../core/work/group-rules.ts";
 import type { Reserved, ReserveRequest } from "../../core/work/reserve.ts";
 import { reserveFor } from "../../http/reserving.ts";
 import { millisecondsOf } from "../../model/ids.ts";
-import { bytesOf, type Message } from "../../model/message.ts";
+import { type Attributes, bytesOf, type Message } from "../../model/message.ts";
 import type { Queue } from "../../model/records.ts";
 import { arnOf, type Call, grantOf, isFifo } from "./call.ts";
 import { messageIdOf, receiptHandleOf, sequenceNumberOf, tokenIn } from "./identifiers.ts";
 import { MAX_BATCH_ENTRIES, MAX_VISIBILITY_SECONDS, MAX_WAIT_SECONDS } from "./limits.ts";
 import { isCarriable, mapOf, unlessEmpty } from "./members.ts";
-import { digestOf, fromMetadata, isAskedFor, type MessageAttribute, presentAttributes } from "./message-attributes.ts";
+import { digestOf, fromMetadata, isAskedFor, presentAttributes } from "./message-attributes.ts";
 import { attributeOf, visibilityTimeoutOf } from "./queue-attributes.ts";
-
-/** Marks a body from another dialect that SQS cannot carry as it is. */
-const IN_BASE64: MessageAttribute = { name: "Content-Transfer-Encoding", type: "String", value: "base64" };
 
 /** The names of what the caller wants with each message. */
 interface Asked {
@@ -40,12 +37,20 @@ function systemAttributesOf(call: Call, queue: Queue, reserved: Reserved, messag
   };
 }
 
+/** A body from another dialect that SQS cannot carry as it is has an attribute that says so. */
+function markedAttributesOf({ attributes = {} }: Message, isText: boolean): Attributes {
+  const metadata = { ...attributes.metadata };
+  if (!isText) metadata["Content-Transfer-Encoding"] = "base64";
+  if (attributes.blob) metadata["X-Blob-Id"] = attributes.blob.id;
+  return { ...attributes, metadata };
+}
+
 function present(call: Call, queue: Queue, asked: Asked, reserved: Reserved): object {
   const message = reserved.message.decode();
   const isText = typeof message.body === "string" && isCarriable(message.body);
   const body = isText ? message.body : bytesOf(message.body).toString("base64");
   const system = asked.system.length > 0 ? Object.entries(systemAttributesOf(call, queue, reserved, message)) : [];
-  const all = asked.own.length > 0 ? [...fromMetadata(message.attributes), ...(isText ? [] : [IN_BASE64])] : [];
+  const all = asked.own.length > 0 ? fromMetadata(markedAttributesOf(message, isText)) : [];
   const own = all.filter(({ name }) => isAskedFor(asked.own, name));
   return {
     MessageId: messageIdOf(pastOf(message).messageId),

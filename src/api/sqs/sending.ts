@@ -79,13 +79,14 @@ function storedAttributes(
   return { metadata, sqs, ...traceIn(ctx, metadata ?? {}) };
 }
 
-function outgoingOf(call: Call, queue: Queue, entry: Members): Outgoing {
+function outgoingOf(call: Call, queue: Queue, entry: Members, isBatched: boolean): Outgoing {
   const body = entry.required("MessageBody");
   const attributes = givenAttributes(entry);
   const traceHeader = givenTraceHeader(entry);
   const maxBytes = Math.min(Number(attributeOf(queue, "MaximumMessageSize")), call.core.limits.maxBodyBytes);
   if (Buffer.byteLength(body) + bytesIn(attributes) > maxBytes) {
-    throw invalid(`One or more parameters are invalid. Reason: Message must be shorter than ${maxBytes} bytes.`);
+    const fault = isBatched ? "cannot be validated" : "are invalid";
+    throw invalid(`One or more parameters ${fault}. Reason: Message must be shorter than ${maxBytes} bytes.`);
   }
   if (!isCarriable(body)) {
     throw new SqsError(
@@ -110,8 +111,8 @@ function outgoingOf(call: Call, queue: Queue, entry: Members): Outgoing {
   };
 }
 
-const sending = (call: Call, queue: Queue): Operation<Outgoing> => ({
-  read: (entry) => outgoingOf(call, queue, entry),
+const sending = (call: Call, queue: Queue, { isBatched = false } = {}): Operation<Outgoing> => ({
+  read: (entry) => outgoingOf(call, queue, entry, isBatched),
   async apply(outgoing) {
     const messages = outgoing.map(({ message }) => message);
     return (await call.core.posts.post(queue, messages)).map(({ id }, index) => ({
@@ -151,5 +152,5 @@ export async function sendMessageBatch(call: Call): Promise<object> {
     if (entry.text("MessageGroupId") === undefined) throw invalid(missing("MessageGroupId").message);
     requireDedupeId(queue, entry);
   }
-  return runBatch(entries, sending(call, queue));
+  return runBatch(entries, sending(call, queue, { isBatched: true }));
 }

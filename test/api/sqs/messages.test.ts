@@ -1,5 +1,6 @@
 import type { SendMessageRequest } from "@aws-sdk/client-sqs";
 import { describe, expect, test } from "vitest";
+import { BYTES, expectBytes, postBlob, SMALL_BODIES } from "../../core/blobs/fixture.ts";
 import { sqlite, stores } from "../../helpers/stores.ts";
 import { bodies, codeOf, nameOf, refusalOf, sqsForSuite } from "./fixture.ts";
 
@@ -173,6 +174,28 @@ describe.each(stores)("on $name", (store) => {
   });
 });
 
+describe.each(stores)("on $name, with small bodies", (store) => {
+  const setUp = sqsForSuite(store, { settings: SMALL_BODIES });
+
+  test("a blob is received as a notice and an id, which its dead letter keeps", async () => {
+    const { sqs, api } = await setUp();
+    const { url, dead } = await sqs.withDeadLetters(1);
+    const { blob } = await postBlob(api, nameOf(url));
+    const expected = {
+      Body: expect.stringContaining(`/blobs/${blob.id}`),
+      MessageAttributes: { "X-Blob-Id": text(blob.id) },
+    };
+    const [message] = await sqs.take(url);
+    expect(message).toMatchObject(expected);
+    await sqs.hide(url, message, 0);
+    const [letter] = await sqs.take(dead, { WaitTimeSeconds: 20 });
+    expect(letter).toMatchObject(expected);
+    await expectBytes(api.fetch("GET", `${nameOf(dead)}/blobs/${blob.id}`), BYTES);
+    await sqs.remove(dead, letter);
+    expect(await sqs.counts(dead)).toEqual([0, 0, 0]);
+  });
+});
+
 describe("whatever the store", () => {
   const setUp = sqsForSuite(sqlite);
   const eleven = Array.from({ length: 11 }, (_, index) => `n${index}`);
@@ -199,6 +222,40 @@ describe("whatever the store", () => {
       expect(await send(more), JSON.stringify(more)).toBe("InvalidParameterValue");
     }
     expect(await sqs.counts(QueueUrl)).toEqual([0, 0, 0]);
+  });
+
+  test.each([
+    [{ DataType: "Binary", BinaryValue: Uint8Array.of(1) }, text("no!")],
+    [text("1", "Number"), text("many")],
+    [text("1", "Number"), text("2", "Number")],
+  ])("an attribute that /v1 wrote over keeps its type only if it fits: %#", async (before, after) => {
+    const { sqs, api } = await setUp();
+    const QueueUrl = await sqs.queue({}, "jobs");
+    const { MessageId } = await sqs.sendMessage({ QueueUrl, MessageBody: "a", MessageAttributes: { k: before } });
+    await api.ok("PUT", `jobs/1:${MessageId}`, { body: "a", headers: { "x-custom-data": `k=${after.StringValue}` } });
+    expect((await sqs.take(QueueUrl))[0].MessageAttributes).toEqual({ k: after });
+  });
+
+  test("the mark of a body in base64 takes the place of metadata of its name, in the digest too", async () => {
+    const { sqs, api } = await setUp();
+    const QueueUrl = await sqs.queue({}, "jobs");
+    const binary = { body: "/wA=", encoding: "base64" };
+    await api.post("jobs", binary, { ...binary, metadata: { "Content-Transfer-Encoding": "binary" } });
+    const [plain, { MessageAttributes, MD5OfMessageAttributes }] = await sqs.take(QueueUrl);
+    expect(plain).toMatchObject({ MessageAttributes, MD5OfMessageAttributes });
+  });
+
+  test("an entry that is too large for its queue has other words than a lone message", async () => {
+    const { sqs } = await setUp();
+    const QueueUrl = await sqs.queue({ MaximumMessageSize: "1024" });
+    const Entries = [1024, 1025].map((bytes) => ({ Id: String(bytes), MessageBody: "a".repeat(bytes) }));
+    const reason = "Reason: Message must be shorter than 1024 bytes.";
+    expect(await sqs.sendMessageBatch({ QueueUrl, Entries })).toMatchObject({
+      Successful: [{ Id: "1024" }],
+      Failed: [{ Id: "1025", Message: `One or more parameters cannot be validated. ${reason}` }],
+    });
+    const { message } = await refusalOf(sqs.sendMessage({ QueueUrl, ...Entries[1] }));
+    expect(message).toBe(`One or more parameters are invalid. ${reason}`);
   });
 
   test.each([
