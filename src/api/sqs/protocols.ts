@@ -5,6 +5,7 @@ import { parseJsonObject, textOf } from "../../http/json.ts";
 import type { SqsError } from "./errors.ts";
 import { membersOf, type Pair, pairsOf } from "./form.ts";
 import { Members } from "./members.ts";
+import { errorJson, resultJson } from "./query-json.ts";
 import { errorXml, resultXml } from "./xml.ts";
 
 export interface Protocol {
@@ -38,15 +39,24 @@ const json: Protocol = {
   },
 };
 
+const acceptsJson = (ctx: AppContext): boolean => ctx.get("accept").startsWith("application/json");
+
 const query: Protocol = {
   read(_ctx, pairs, body) {
     const members = new Members(membersOf([...pairs, ...pairsOf(textOf(body))]));
     return { action: members.text("Action"), members };
   },
-  answer: (ctx, action, result) => send(ctx, 200, "text/xml", resultXml(action, result, ctx.state.requestId)),
+  answer(ctx, action, result) {
+    const { requestId } = ctx.state;
+    if (acceptsJson(ctx)) send(ctx, 200, "application/json", resultJson(action, result, requestId));
+    else send(ctx, 200, "text/xml", resultXml(action, result, requestId));
+  },
   refuse(ctx, error, status) {
     if (error.type === "QueueDoesNotExist") error.message = "The specified queue does not exist for this wsdl version.";
-    send(ctx, status, "text/xml", errorXml(error, faultOf(error), ctx.state.requestId));
+    const { requestId } = ctx.state;
+    const isJson = acceptsJson(ctx) && error.type !== "UnknownOperationException";
+    if (isJson) send(ctx, status, "application/json", errorJson(error, faultOf(error), requestId));
+    else send(ctx, status, "text/xml", errorXml(error, faultOf(error), requestId));
   },
 };
 

@@ -23,7 +23,7 @@ const ITEMS: Record<string, string> = {
 };
 
 /** The element that each entry of a map is, and the one for its key. */
-const ENTRIES: Record<string, [entry: string, key: string]> = {
+export const MAP_ENTRIES: Record<string, [entry: string, key: string]> = {
   Attributes: ["Attribute", "Name"],
   MessageAttributes: ["MessageAttribute", "Name"],
   Tags: ["Tag", "Key"],
@@ -40,7 +40,7 @@ function memberOf(name: string, value: unknown, action: string): string {
   if (Array.isArray(value)) {
     return value.map((item) => element(ITEMS[name] ?? `${action}ResultEntry`, contentOf(item, action))).join("");
   }
-  const [entry, key] = ENTRIES[name] ?? [];
+  const [entry, key] = MAP_ENTRIES[name] ?? [];
   if (!entry || !key) return element(name, contentOf(value, action));
   return Object.entries(value as object)
     .map(([text, item]) => element(entry, contentOf({ [key]: text, Value: item }, action)))

@@ -47,6 +47,36 @@ test("lists and maps are read from dotted names, and written with no wrapper", a
   expect(await sqs.counts(url)).toEqual([0, 0, 0]);
 });
 
+test("a request that accepts JSON is answered in it", async () => {
+  const { sqs, server } = await setUp();
+  const url = await sqs.queue();
+  const ask = async (at: string, parameters: Record<string, string>) => {
+    const request = await sqs.signed("GET", at, parameters);
+    return JSON.parse(
+      (await answerTo({ ...request, headers: { ...request.headers, accept: "application/json" } })).text,
+    );
+  };
+  const RequestId = expect.any(String);
+  expect(await ask(`${server.url}/`, { Action: "ListQueues" })).toEqual({
+    ListQueuesResponse: { ListQueuesResult: { queueUrls: [url], NextToken: null }, ResponseMetadata: { RequestId } },
+  });
+  const receive = async () =>
+    (await ask(url, { Action: "ReceiveMessage", AttributeName: "ApproximateReceiveCount" })).ReceiveMessageResponse
+      .ReceiveMessageResult.messages;
+  await sqs.post(url, "a");
+  expect(await receive()).toMatchObject([{ Body: "a", Attributes: [{ Name: "ApproximateReceiveCount", Value: "1" }] }]);
+  expect(await receive()).toBeNull();
+  expect(await ask(url, { Action: "PurgeQueue" })).toEqual({ PurgeQueueResponse: { ResponseMetadata: { RequestId } } });
+  expect(await ask(url, { Action: "ListQueues" })).toEqual({
+    Error: { Type: "Sender", Code: "InvalidAction", Message: "The action ListQueues is not valid for this endpoint." },
+    RequestId,
+  });
+  const nameless = await sqs.signed("GET", url, {}, 60);
+  expect((await answerTo({ ...nameless, headers: { accept: "application/json" } })).text).toBe(
+    "<UnknownOperationException/>",
+  );
+});
+
 test.each([
   [{ Action: "Foo\0" }, 400, "InvalidAction</Code><Message>The action Foo\ufffd is not valid for this endpoint."],
   [{ Action: "ListQueues" }, 400, "<Code>InvalidAction</Code>"],
