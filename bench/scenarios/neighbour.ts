@@ -1,5 +1,7 @@
+import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { writeFileSync } from "node:fs";
+import { constants, setPriority } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { randomName } from "../../src/model/ids.ts";
@@ -37,6 +39,12 @@ async function timePosts(post: (index: number) => Promise<unknown>, count: numbe
   return Promise.all(timed);
 }
 
+/** A real tenant has a machine of its own, so this one gets only the CPU that the server leaves. */
+function lowerPriority(pid: number): void {
+  if (process.platform === "linux") execFileSync("chrt", ["--all-tasks", "--idle", "--pid", "0", String(pid)]);
+  else setPriority(pid, constants.priority.PRIORITY_LOW);
+}
+
 async function startBeside(lab: Lab, kinds: readonly NoiseKind[]): Promise<Contender> {
   if (lab.plan.quick && kinds.length === 1) throw new Missing("a quick run has only all of them together");
   const [quietKey, noisyKey] = [randomName(16), randomName(16)];
@@ -61,9 +69,8 @@ async function startBeside(lab: Lab, kinds: readonly NoiseKind[]): Promise<Conte
     noisyKey,
     ...kinds,
   ];
-  // A real tenant has a machine of its own, so this one gets only the CPU that the server leaves.
-  const [command, ...priority] = process.platform === "linux" ? ["chrt", "--idle", "0"] : ["nice", "-n", "19"];
-  const { child } = await startProcess(lab, command, [...priority, process.execPath, ...noiseArgs], /^(ready)$/);
+  const { child } = await startProcess(lab, process.execPath, noiseArgs, /^(ready)$/);
+  lowerPriority(child.pid as number);
   const tell = async (command: "start" | "stop"): Promise<Record<string, number>> => {
     child.send(command);
     return (await once(child, "message", { signal: AbortSignal.timeout(120_000) }))[0];
